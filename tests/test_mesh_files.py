@@ -1,0 +1,406 @@
+import builtins
+import signal
+import tomllib
+from math import pi
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import gmsh
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.meshing.files import read_file, read_gmsh_model
+from hvi_dolfinx.parallel import on_root
+
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "meshes"
+
+
+def measure(mesh, dim, entities=None):
+    """The length, area or volume of cells or facets, by quadrature on DOLFINx's geometry."""
+    owned = mesh.topology.index_map(dim).size_local
+    entities = np.arange(owned, dtype=np.int32) if entities is None else entities[entities < owned]
+    if dim == 0:
+        return mesh.comm.allreduce(len(entities))
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_entity_permutations()
+    kind = basix.cell.subentity_types(mesh.basix_cell())[dim][0]
+    degree, variant = mesh.geometry.cmaps[0].degree, basix.LagrangeVariant.equispaced
+    points, weights = basix.make_quadrature(kind, 8)
+    slopes = basix.create_element(basix.ElementFamily.P, kind, degree, variant).tabulate(1, points)[
+        1:, ..., 0
+    ]
+    nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities)]
+    tangents = np.einsum("dqn,enx->eqdx", slopes, nodes)
+    return mesh.comm.allreduce((np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3))) @ weights).sum())
+
+
+def measures(grouped):
+    """The measure of each group, of the whole mesh, and of its boundary, which any crack would add to."""
+    mesh, dim = grouped.mesh, grouped.mesh.topology.dim
+    assert mesh.geometry.dim == dim and mesh.topology.index_map(dim).num_ghosts == 0
+    found = {"whole": measure(mesh, dim)}
+    found["skin"] = measure(mesh, dim - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    if dim == 1:  # without ghost cells, DOLFINx takes a vertex between two ranks for an end
+        ends = np.concatenate(mesh.comm.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0][:, :2], 0]))
+        found["skin"] = np.count_nonzero(np.unique(ends, return_counts=True)[1] == 1)
+    for each, groups in [(dim - 1, grouped.sides), (dim, grouped.regions)]:
+        found |= {group.name or group.tag: measure(mesh, each, group.entities) for group in groups}
+    return found
+
+
+def count(grouped):
+    return grouped.mesh.topology.index_map(grouped.mesh.topology.dim).size_global
+
+
+def written(path, data):
+    on_root(WORLD, lambda: path.write_bytes(data.encode() if isinstance(data, str) else data))
+    return path
+
+
+def msh(nodes, elements):
+    """MSH 2.2 from points and from (Gmsh type, physical tag, nodes...), with no entity tags."""
+    points = [f"{i} {' '.join(map(str, [*x, 0, 0][:3]))}" for i, x in enumerate(nodes, 1)]
+    rows = [f"{i} {e[0]} 2 {e[1]} 0 {' '.join(map(str, e[2:]))}" for i, e in enumerate(elements, 1)]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(points), *points, "$EndNodes"]
+    return "\n".join(map(str, [*lines, "$Elements", len(rows), *rows, "$EndElements"]))
+
+
+@pytest.fixture
+def model():
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh.model
+    gmsh.finalize()
+
+
+def two_blocks(model, dim, boxes=False):
+    """Two unit blocks side by side, with overlapping groups and their interface; returns the measures."""
+    occ = model.occ
+    for x in (0, 1):
+        block = (0, occ.addPoint(x, 0, 0))
+        for axis in np.eye(3)[:dim]:
+            block = occ.extrude([block], *axis, numElements=[2] if boxes else [], recombine=boxes)[1]
+    occ.removeAllDuplicates()
+    occ.synchronize()
+
+    def group(d, low, high, tag, name=""):
+        found = model.getEntitiesInBoundingBox(low - 0.1, -1, -1, high + 0.1, 2, 2, d)
+        model.addPhysicalGroup(d, [entity for _, entity in found], tag, name)
+
+    group(dim, 0, 1, 1, "first")
+    group(dim, 0, 2, 2, "both")
+    group(dim - 1, 0, 0, 3, "Tür links")
+    group(dim - 1, 0, 0, 4)
+    group(dim - 1, 1, 1, 5, "joint")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
+    return {"whole": 2, "skin": 4 * dim - 2, "first": 1, "both": 2, "Tür links": 1, 4: 1, "joint": 1}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """The bytes of one mesh by (version, binary), and its measures."""
+    path, files = tmp_path_factory.mktemp("saved") / "blocks.msh", {}
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    expected = two_blocks(gmsh.model, 2)
+    gmsh.model.mesh.generate(2)
+    for version, binary in [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1), ("parts", 0)]:
+        if version == "parts":
+            gmsh.model.mesh.partition(3)
+        else:
+            gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.option.setNumber("Mesh.Binary", binary)
+        gmsh.write(str(path))
+        files[version, binary] = path.read_bytes()
+    gmsh.finalize()
+    return files, expected
+
+
+@pytest.mark.parametrize(
+    ("version", "binary", "end", "encoding"),
+    [
+        (2.2, 0, "\r", "cp1252"),
+        (4.1, 0, "\r\n", "utf-8-sig"),
+        ("parts", 0, "\n", "utf-8"),
+        (2.2, 1, None, None),
+        (4.1, 1, None, None),
+    ],
+)
+def test_formats_keep_overlapping_and_inner_groups(folder, saved, capfd, version, binary, end, encoding):
+    data = saved[0][version, binary]
+    data = data if binary else data.decode().replace("\n", end).encode(encoding)
+    assert measures(read_file(written(folder / "a.msh", data), WORLD)) == pytest.approx(saved[1])
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.serial
+@given(data=st.data())
+def test_a_file_cut_anywhere_is_refused(saved, tmp_path_factory, data):
+    whole = saved[0][data.draw(st.sampled_from(list(saved[0])))].rstrip()
+    ends = [i + 1 for i, byte in enumerate(whole) if byte == ord("\n")]
+    size = data.draw(st.integers(0, len(whole) - 1) | st.sampled_from([*ends, len(whole) - 1]))
+    path = written(tmp_path_factory.getbasetemp() / "cut.msh", whole[:size])
+    with pytest.raises(InputError, match=r"cut\.msh.*cut short"):
+        read_file(path, SELF)
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_a_file_with_a_gap_is_refused(folder, saved, capfd, binary):
+    data = saved[0][4.1, binary]
+    with pytest.raises(InputError, match=r"a\.msh: Gmsh"):
+        read_file(written(folder / "a.msh", data[:-100] + b"\n$EndElements\n"), WORLD)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(("dim", "boxes"), [(1, False), (2, False), (2, True), (3, False), (3, True)])
+def test_refinement_keeps_the_groups_of_every_cell(model, dim, boxes, order):
+    expected = two_blocks(model, dim, boxes)
+    gmsh.option.setNumber("Mesh.ElementOrder", order)
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1)
+    coarse, fine = (read_gmsh_model(model, WORLD, refine) for refine in (0, 1))
+    assert count(fine) == count(coarse) * 2**dim
+    assert measures(coarse) == pytest.approx(expected)
+    assert measures(fine) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", ["triangles", "mixed", "ball"])
+def test_refinement_keeps_curved_cells(model, shape):
+    model.occ.addSphere(0, 0, 0, 1) if shape == "ball" else model.occ.addDisk(0, 0, 0, 1, 1)
+    model.occ.synchronize()
+    options = {"ElementOrder": 2, "MeshSizeMin": 0.45, "MeshSizeMax": 0.45}
+    for name, value in (options | {"RecombineAll": shape == "mixed", "RecombinationAlgorithm": 0}).items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    coarse, fine = (measures(read_gmsh_model(model, WORLD, refine)) for refine in (0, 1))
+    assert len(model.mesh.getElementTypes(2)) == 1 + (shape == "mixed") or WORLD.rank
+    exact = {"whole": 4 * pi / 3, "skin": 4 * pi} if shape == "ball" else {"whole": pi, "skin": 2 * pi}
+    assert coarse == pytest.approx(exact, rel=2e-3)  # straight cells miss by several per cent
+    assert fine == pytest.approx(coarse, rel=1e-8)
+
+
+def test_refining_a_script_follows_its_curves(folder):
+    script = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Transfinite Curve{1} = 9;\n'
+    script += "Physical Curve(7) = {1}; Physical Surface(8) = {1}; Disk(2) = {5, 0, 0, 1};\n"
+    found = measures(read_file(written(folder / "a.geo", script), WORLD, 2))
+    area, length = 16 * np.sin(pi / 16), 64 * np.sin(pi / 32)  # of the regular 32-gon
+    assert found == pytest.approx({"whole": area, 8: area, "skin": length, 7: length})
+
+
+def test_cells_are_numbered_alike_on_any_number_of_ranks(model):
+    two_blocks(model, 3)
+    tables = []
+    for comm in (WORLD, SELF):
+        mesh = read_gmsh_model(model, comm, 1).mesh
+        index = np.concatenate(comm.allgather(mesh.topology.original_cell_index))
+        tables.append(
+            np.concatenate(comm.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0]]))[index.argsort()]
+        )
+        assert np.array_equal(np.sort(index), np.arange(len(index)))
+    assert np.array_equal(*tables)
+
+
+def test_a_live_model_is_left_alone(model, folder, saved, capfd):
+    two_blocks(model, 2)
+    model.mesh.generate(2)
+    gmsh.option.setNumber("General.Terminal", 1)
+    handler, nodes = signal.getsignal(signal.SIGINT), model.mesh.getNodes()[1].copy()
+    read_gmsh_model(model if WORLD.rank == 0 else None, WORLD, 1)
+    read_file(written(folder / "a.msh", saved[0][4.1, 0]), WORLD)
+    assert np.array_equal(model.mesh.getNodes()[1], nodes) and len(model.list()) == 1
+    assert gmsh.option.getNumber("General.Terminal") == 1 and signal.getsignal(signal.SIGINT) is handler
+    assert capfd.readouterr() == ("", "")
+
+
+def test_one_tiny_cell_with_an_unused_node(folder):
+    nodes = 1e-9 * np.array([[9, 9, 9], [0, 0, 5], [3, 0, 5], [0, 4, 5]])
+    grouped = read_file(written(folder / "a.msh", msh(nodes, [(2, 0, 2, 3, 4), (1, 7, 4, 3)])), WORLD)
+    assert measures(grouped) == pytest.approx({"whole": 6e-18, "skin": 12e-9, 7: 5e-9}, rel=1e-9, abs=0)
+    assert grouped.mesh.geometry.index_map().size_global == 3
+
+
+def test_groups_of_version_2_need_no_entity_tags(folder):
+    text = msh([[0], [1], [3]], [(1, 1, 1, 2), (1, 2, 2, 3), (15, 5, 2)])
+    found = measures(read_file(written(folder / "a.msh", text), WORLD))
+    assert found == pytest.approx({"whole": 3, "skin": 2, 1: 1, 2: 2, 5: 1})
+
+
+SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
+HALVES = [(2, 1, 1, 2, 3), (2, 1, 1, 3, 4)]
+REFUSED = {
+    "does not lie flat": msh([[0, 0], [1e-9, 0], [1e-9, 1e-9], [0, 1e-9, 1e-12]], HALVES),
+    "define a Physical Surface": msh(SQUARE, [(1, 1, 1, 2), (1, 1, 2, 3)]),
+    r"near \(1, 0\) is degenerate": msh([[0, 0], [1, 0], [2, 0], [0, 1]], HALVES),
+    "flat or folded": msh(SQUARE, [(3, 1, 1, 2, 4, 3)]),
+    "cells overlap": msh([*SQUARE, [2, 0]], [*HALVES, (2, 1, 1, 3, 5)]),
+    "group 5 has elements that are not facets": msh(SQUARE, [*HALVES, (1, 5, 2, 4)]),
+    "prisms or pyramids": msh([*SQUARE, [0, 0, 1]], [(7, 1, 1, 2, 3, 4, 5)]),
+    "version 3": "$MeshFormat\n3 0 8\n$EndMeshFormat\n",
+}
+
+
+@pytest.mark.parametrize("words", REFUSED)
+def test_unusable_meshes_are_refused_on_every_rank(folder, words):
+    with pytest.raises(InputError, match=rf"a\.msh.*{words}") as caught:
+        read_file(written(folder / "a.msh", REFUSED[words]), WORLD)
+    assert caught.value.key == ""
+
+
+def test_other_refusals(folder, model):
+    for name, words in {
+        "a.msh": "does not exist",
+        "a.xdmf": "does not exist",
+        "a.vtk": "must end in",
+    }.items():
+        with pytest.raises(InputError, match=words):
+            read_file(folder / name, WORLD)
+    with pytest.raises(InputError, match="no cells"):
+        read_gmsh_model(model, WORLD)
+    two_blocks(model, 2)
+    with pytest.raises(InputError, match="GB") as caught:
+        read_gmsh_model(model, WORLD, 25)
+    assert caught.value.key == "refine"
+
+
+def test_a_missing_system_library_is_named(monkeypatch):
+    def failing(name, *rest, real=builtins.__import__, **more):
+        if name == "gmsh":
+            raise OSError("libGLU.so.1: cannot open shared object file")
+        return real(name, *rest, **more)
+
+    monkeypatch.setattr(builtins, "__import__", failing)
+    with pytest.raises(InputError, match=r"libGLU.*apt-get install libglu1-mesa"):
+        read_gmsh_model(None, WORLD)
+
+
+def write_xdmf(path, mesh, encoding="HDF5"):
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    with dolfinx.io.XDMFFile(mesh.comm, path, "w", getattr(dolfinx.io.XDMFFile.Encoding, encoding)) as file:
+        file.write_mesh(mesh)
+        for each, tag, limit in [(dim, 1, 0.5), (dim - 1, 2, 0)]:
+            found = dolfinx.mesh.locate_entities(mesh, each, lambda x, limit=limit: x[0] < limit + 1e-9)
+            tags = dolfinx.mesh.meshtags(mesh, each, found, np.full(len(found), tag, np.int32))
+            tags.name = f"tags{each}"
+            file.write_meshtags(tags, mesh.geometry)
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+@pytest.mark.parametrize(
+    ("dim", "boxes", "order"),
+    [(1, False, 1), (2, False, 2), (2, True, 1), (3, False, 2), (3, True, 1), (3, True, 2)],
+)
+def test_xdmf_as_dolfinx_writes_it(folder, model, dim, boxes, order, encoding):
+    two_blocks(model, dim, boxes)
+    gmsh.option.setNumber("Mesh.ElementOrder", order)
+    mesh = read_gmsh_model(model, SELF).mesh
+    mesh.geometry.x[:, 0] /= 2
+    on_root(WORLD, lambda: write_xdmf(folder / "a.xdmf", mesh, encoding))
+    found = measures(read_file(folder / "a.xdmf", WORLD))
+    assert found == pytest.approx({"whole": 1, "skin": 2 * dim, 1: 0.5, 2: 1})
+
+
+MESHIO = """<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+<Geometry GeometryType="XYZ">
+  <DataItem DataType="Float" Dimensions="4 3">0 0 0 2 0 0 1 1 0 0 1 0</DataItem></Geometry>
+<Topology TopologyType="Triangle">
+  <DataItem DataType="Int" Dimensions="2 3">0 1 2 0 2 3</DataItem></Topology>
+<Attribute Name="gmsh:geometrical" Center="Cell">
+  <DataItem DataType="Int" Dimensions="2">1 1</DataItem></Attribute>
+<Attribute Name="gmsh:physical" Center="Cell">
+  <DataItem DataType="Int" Dimensions="2">7 8</DataItem></Attribute>
+</Grid></Domain></Xdmf>"""
+
+
+def test_xdmf_in_the_layout_of_meshio(folder):
+    found = measures(read_file(written(folder / "a.xdmf", MESHIO), WORLD))
+    assert found == pytest.approx({"whole": 1.5, "skin": 4 + 2**0.5, 7: 1, 8: 0.5})
+    damage = {
+        "</Xdmf>": ("", "cut short"),
+        "0 2 3<": ("0 2 4<", "do not fit"),
+        "Triangle": ("Mixed", "one kind"),
+    }
+    for old, (new, words) in damage.items():
+        with pytest.raises(InputError, match=words):
+            read_file(written(folder / "b.xdmf", MESHIO.replace(old, new)), WORLD)
+
+
+@pytest.mark.serial
+def test_xdmf_with_tags_in_a_flat_array(folder):
+    viewer = PETSc.Viewer().createHDF5(str(folder / "data.h5"), "w", comm=SELF)
+    values = PETSc.Vec().createWithArray([7, 8], comm=SELF)
+    values.setName("tags")
+    values.view(viewer)
+    viewer.destroy()
+    text = MESHIO.replace('"2">7 8', '"2" Format="HDF">data.h5:/tags')
+    found = measures(read_file(written(folder / "a.xdmf", text), SELF))
+    assert (found[7], found[8]) == pytest.approx((1, 0.5))
+
+
+def test_xdmf_with_its_data_cut_or_missing(folder, capfd):
+    write_xdmf(folder / "a.xdmf", dolfinx.mesh.create_unit_square(WORLD, 4, 4))
+    assert measures(read_file(folder / "a.xdmf", WORLD)) == pytest.approx(
+        {"whole": 1, "skin": 4, 1: 0.5, 2: 1}
+    )
+    on_root(WORLD, lambda: (folder / "a.h5").write_bytes((folder / "a.h5").read_bytes()[:-50]))
+    with pytest.raises(InputError, match="cut short"):
+        read_file(folder / "a.xdmf", WORLD)
+    on_root(WORLD, (folder / "a.h5").unlink)
+    with pytest.raises(InputError, match=r"a\.h5 is missing"):
+        read_file(folder / "a.xdmf", WORLD)
+    assert capfd.readouterr() == ("", "")
+
+
+HOLE = pi * 0.008**2
+BUNDLED = {
+    "l-shape": {"plate": 3, "notch": 2, "outer": 6},
+    "layered-wall": {"plaster": 0.01, "brick": 0.1, "insulation": 0.05, "masonry": 0.11, "ends": 0.64}
+    | dict.fromkeys(["inside", "membrane", "outside"], 0.5),
+    "bracket": {
+        "steel": (0.102 * 0.04 - HOLE) * 0.008,
+        "back": 0.002,
+        "foot": 0.0024 - HOLE,
+        "hole": 2 * HOLE,
+    },
+}
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_the_bundled_scripts(name):
+    case = tomllib.loads((ROOT / "meshes" / f"{name}.toml").read_text())
+    found = measures(read_file(ROOT / "meshes" / case["mesh"]["file"], WORLD))
+    assert {key: found[key] for key in BUNDLED[name]} == pytest.approx(BUNDLED[name], rel=1e-3)
+    assert {entry["on"] for entry in case["boundary"]} <= set(found)
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(not SHARED.is_dir(), reason="the meshes of other projects are not part of this one")
+@pytest.mark.parametrize("path", sorted(SHARED.glob("*.msh")), ids=lambda path: path.stem)
+def test_meshes_of_other_projects_have_the_measures_that_gmsh_finds(model, path):
+    grouped = read_file(path, SELF)
+    gmsh.open(str(path))
+    top = model.getDimension()
+
+    def size(dim, entity=-1):
+        total = 0
+        for kind in model.mesh.getElementTypes(dim, entity):
+            points, weights = model.mesh.getIntegrationPoints(kind, "Gauss8")
+            jacobians = model.mesh.getJacobians(kind, points, entity)[1]
+            total += (np.abs(jacobians).reshape(-1, len(weights)) @ weights).sum()
+        return total
+
+    expected = {"whole": size(top)}
+    for dim, tag in model.getPhysicalGroups(top) + model.getPhysicalGroups(top - 1):
+        entities = model.getEntitiesForPhysicalGroup(dim, tag)
+        expected[model.getPhysicalName(dim, tag) or tag] = sum(size(dim, entity) for entity in entities)
+    found = measures(grouped)
+    del found["skin"]
+    assert found == pytest.approx(expected, rel=1e-6)
