@@ -1,3 +1,50 @@
-"""Certified variational and hemivariational inequalities on FEniCSx."""
+"""Certified variational and hemivariational inequalities on FEniCSx.
+
+The names in `__all__` are the public interface; the modules behind them are not.
+"""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hvi_dolfinx.errors import ConvergenceError, InputError, ModelWarning, OutputError
 
 __version__ = "0.1.0"
+
+# Parallelism comes from MPI: BLAS threads on top of the ranks only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Imported on first use, so that `hvi --help` does not wait for MPI and DOLFINx.
+_HOMES = {
+    "Law": "laws",
+    "Mesh": "meshing",
+    "Solver": "solver",
+    **dict.fromkeys(["Boundary", "Diffusion", "Interior", "Result", "Term"], "models"),
+    **dict.fromkeys(["EvolutionProblem", "InequalityProblem"], "models"),
+    **dict.fromkeys(["Bonding", "Contact", "Memory", "Solid"], "models"),
+    **dict.fromkeys(["Tableau", "Time"], "stepping"),
+    "check": "analysis",
+    **dict.fromkeys(["Output", "solve", "study"], "results"),
+    "report": "figures",
+}
+
+if TYPE_CHECKING:
+    from hvi_dolfinx import laws
+
+__all__ = ["ConvergenceError", "InputError", "ModelWarning", "OutputError", "laws", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "laws":
+        return import_module("hvi_dolfinx.laws")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hvi_dolfinx' has no attribute '{name}'")
+    if _HOMES[name] not in ("laws", "figures"):
+        from hvi_dolfinx.stack import require_dolfinx
+
+        require_dolfinx()
+    return getattr(import_module(f"hvi_dolfinx.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,85 @@
+"""Expressions to UFL and back."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.expressions.tree import (
+    CONDITIONS,
+    COORDINATES,
+    FUNCTIONS,
+    Expression,
+    apply,
+    number,
+    variable,
+)
+
+_SAME_NAME = ("sqrt", "exp", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
+_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in (*_SAME_NAME, "sign", "erf")},
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow},
+    **{"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne},
+    **{"and": ufl.And, "or": ufl.Or, "not": ufl.Not, "where": ufl.conditional},
+    **{"abs": abs, "log": ufl.ln, "min": ufl.min_value, "max": ufl.max_value},
+}
+_OPS = {
+    **{name: name for name in FUNCTIONS},
+    **{"sum": "+", "product": "*", "division": "/", "power": "**", "ln": "log", "conditional": "where"},
+    **{"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="},
+    **{"andcondition": "and", "orcondition": "or", "notcondition": "not"},
+    **{"minvalue": "min", "maxvalue": "max"},
+}
+
+
+def to_ufl(formula: Expression, values: Mapping[str, Any], wrap: Callable[[float], Any] = ufl.as_ufl) -> Any:
+    """The formula in UFL, with `values` for its variables and each number passed through `wrap`."""
+
+    def visit(node: Expression, args: list[Any]) -> Any:
+        if node.op == "number":
+            return wrap(node.payload)
+        if node.op == "variable":
+            return ufl.as_ufl(values[node.payload])
+        if node.op == "call":
+            raise InputError(
+                "this function must go into a form, but its formula cannot be traced: write it with "
+                "arithmetic, NumPy's or UFL's elementary functions and numpy.where, or as a string"
+            )
+        conditions = {"and": 2, "or": 2, "not": 1, "where": 1}.get(node.op, 0)
+        args = [
+            _condition(source, arg) if i < conditions else _value(source, arg)
+            for i, (source, arg) in enumerate(zip(node.args, args, strict=True))
+        ]
+        if node.op == "**" and node.args[1].op == "number" and node.args[1].payload in range(2, 9):
+            args[1] = int(node.args[1].payload)  # so that UFL sees a polynomial, and its degree
+        return _UFL[node.op](*args)
+
+    return _value(formula, formula.fold(visit))
+
+
+def _condition(source: Expression, converted: Any) -> Any:
+    return converted if source.op in CONDITIONS else ufl.ne(converted, 0)
+
+
+def _value(source: Expression, converted: Any) -> Any:
+    return ufl.conditional(converted, 1.0, 0.0) if source.op in CONDITIONS else converted
+
+
+def traced_by_ufl(function: Callable[..., Any], names: list[str]) -> Expression:
+    """The formula of a function written with `ufl.exp`, `ufl.conditional` and the like."""
+    symbols = {name: ufl.variable(1.0) for name in (*names, *COORDINATES)}
+    found = {symbol: variable(name) for name, symbol in symbols.items()}
+    try:
+        result = function(*(symbols[name] for name in names))
+    except (IndexError, TypeError, ValueError):  # perhaps it reads x[0], x[1]
+        point = tuple(symbols[axis] for axis in COORDINATES)
+        result = function(*(point if name == "x" else symbols[name] for name in names))
+    for node in unique_post_traversal(ufl.as_ufl(result)):
+        if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
+            found[node] = number(float(node))
+        elif node not in found and not isinstance(node, ufl.classes.Label):
+            found[node] = apply(_OPS[type(node).__name__.lower()], *(found[arg] for arg in node.ufl_operands))
+    return found[ufl.as_ufl(result)]

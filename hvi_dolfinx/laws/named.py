@@ -1,0 +1,51 @@
+"""Named laws for walls and media. The value is the flux that leaves; a parameter may depend on x and t."""
+
+from typing import Any
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.expressions import Expression, Value, apply, expression, variable
+from hvi_dolfinx.laws.law import Law
+
+_U = variable("u")
+
+
+def _values(*values: Any) -> list[Expression]:
+    return [expression(value) for value in values]
+
+
+def one_way_wall(conductance: Value, *, at: Value = 0) -> Law:
+    """Lets flux out in proportion to the excess of u over `at`, and nothing in."""
+    k, level = _values(conductance, at)
+    return Law([level], [0, k * (_U - level)])
+
+
+def thick_wall(conductance: Value, *, low: Value, high: Value) -> Law:
+    """Passes nothing in the dead band from `low` to `high`, and conducts beyond it both ways."""
+    k, a, b = _values(conductance, low, high)
+    return Law([a, b], [k * (_U - a), 0, k * (_U - b)])
+
+
+def threshold_flux(flux: Value, *, at: Value = 0, below: Value = 0) -> Law:
+    """Switches from `below` to `flux` as u passes `at`, and holds u there while a flux between them can."""
+    return Law([at], _values(below, flux))
+
+
+def exponential_threshold(rate: Value, offset: Value, *, at: Value = 0) -> Law:
+    """Nothing below `at`; above it a·exp(-a(u - at)) + b, with a the `rate` and b the `offset`."""
+    a, b, level = _values(rate, offset, at)
+    return Law([level], [0, a * apply("exp", -a * (_U - level)) + b])
+
+
+def falling_wall(slope: Value, *, low: Value, high: Value) -> Law:
+    """Falls from zero as -slope·(u - low), jumps back to zero at `high`, and is zero elsewhere."""
+    k, a, b = _values(slope, low, high)
+    return Law([a, b], [0, -k * (_U - a), 0])
+
+
+def sawtooth(height: Value, width: Value, *, teeth: int = 3, decay: float = 1.0) -> Law:
+    """From u = 0, teeth that rise from zero and drop back, each `decay` times the last; zero elsewhere."""
+    if teeth < 1:
+        raise InputError(f"a sawtooth has at least one tooth, not {teeth}", "teeth")
+    top, step = _values(height, width)
+    rises = [top * decay**k * (_U / step - k) for k in range(teeth)]
+    return Law([k * step for k in range(teeth + 1)], [0, *rises, 0])
