@@ -1,0 +1,18 @@
+"""The nodal inclusion 0 ∈ F(x) + Σ w ∂j(x) + N(x), solved on SNES and certified. No physics here."""
+
+from hvi_dolfinx.solver.constraints import Constraints, Discs, NodalLaw
+from hvi_dolfinx.solver.inclusion import InclusionSolver, Solution
+from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
+from hvi_dolfinx.solver.options import Solver
+
+__all__ = [
+    "AffineOperator",
+    "Constraints",
+    "Discs",
+    "InclusionSolver",
+    "NodalLaw",
+    "Operator",
+    "Solution",
+    "Solver",
+    "Unknowns",
+]

@@ -1,0 +1,81 @@
+"""Eliminating one rank's interior unknowns: its share of the Schur complement, and the two sweeps."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+_SOR = PETSc.Mat.SORType
+
+
+class Elimination:
+    """Factorises [[A, B], [C, D]] with the border last, so that the factors' corner holds -C A⁻¹ B.
+
+    A forward sweep then condenses a right-hand side and a backward sweep recovers the interior: together
+    the cost of one ordinary solve. SuperLU factorises, as PETSc does not hand out its factors; PETSc's
+    Gauss-Seidel sweep is an exact solve for a triangular matrix, and twice as fast as SuperLU's own.
+
+    Raises ArithmeticError if the interior cannot be factorised without pivoting.
+    """
+
+    def __init__(
+        self, inner: sp.csr_array, right: sp.csr_array, below: sp.csr_array, corner: np.ndarray
+    ) -> None:
+        self.size = size = inner.shape[0]
+        self.order, self.schur = _nested_dissection(inner), np.zeros((len(corner), len(corner)))
+        if not size:
+            return
+        order = self.order
+        blocks = [[inner[order][:, order], right[order]], [below[:, order], sp.diags_array(corner)]]
+        # The transpose's factors, stored by columns, are the matrix's own stored by rows.
+        transpose = sp.block_array(blocks, format="csr").T
+        del blocks
+        try:
+            factors = splu(
+                transpose, "NATURAL", 0.0, panel_size=8, options={"SymmetricMode": True, "Equil": False}
+            )
+        except RuntimeError as error:
+            raise ArithmeticError(error) from None
+        if not all(np.array_equal(p, np.arange(len(p))) for p in (factors.perm_r, factors.perm_c)):
+            raise ArithmeticError("the elimination had to pivot")
+        lower, upper = factors.U.T, factors.L.T
+        del factors, transpose
+        self._corners = lower[size:, size:].toarray(), upper[size:, size:].toarray()
+        self.schur = self._corners[0] @ self._corners[1] - np.diag(corner)
+        self._lower, self._upper = _sequential(lower), _sequential(upper)
+        self._a, self._b = self._lower.createVecs()
+
+    def condense(self, rhs: np.ndarray) -> np.ndarray:
+        """-C A⁻¹ rhs, for a right-hand side already in `order`."""
+        if not self.size:
+            return np.zeros(len(self.schur))
+        self._a.array[: self.size], self._a.array[self.size :] = rhs, 0
+        self._lower.SOR(self._a, self._b, sortype=_SOR.FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        return self._corners[0] @ self._b.array[self.size :]
+
+    def expand(self, border: np.ndarray) -> np.ndarray:
+        """A⁻¹ (rhs - B border), in `order`, for the right-hand side last condensed."""
+        if not self.size:
+            return np.empty(0)
+        self._b.array[self.size :] = self._corners[1] @ border
+        self._upper.SOR(self._b, self._a, sortype=_SOR.BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        return self._a.array[: self.size]
+
+
+def _sequential(rows: sp.csr_array) -> PETSc.Mat:
+    rows.sort_indices()
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data,
+    )
+    return PETSc.Mat().createAIJWithArrays(rows.shape, csr, comm=MPI.COMM_SELF)
+
+
+def _nested_dissection(matrix: sp.csr_array) -> np.ndarray:
+    if matrix.shape[0] < 3:
+        return np.arange(matrix.shape[0])
+    graph = _sequential((abs(matrix) + abs(matrix.T)).tocsr())
+    return graph.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")[0].getIndices()

@@ -1,0 +1,158 @@
+"""The solver's entrance: choose a path, solve, and return nothing that is not certified."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import ConvergenceError, InputError
+from hvi_dolfinx.parallel import anywhere, largest, warn
+from hvi_dolfinx.solver.certificate import Yardstick, distance, relative
+from hvi_dolfinx.solver.condensation import Condensation
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.hierarchy import algebraic_prolongations
+from hvi_dolfinx.solver.linear import SparseSolver
+from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
+from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.paths import CondensedPath, WholePath
+from hvi_dolfinx.solver.slip import pieces_at
+from hvi_dolfinx.solver.snes import FIXED_OPTIONS
+
+# By dimension, in unknowns: multigrid beats one factorisation above the first size, and a factorisation
+# stops being affordable above the second.
+_MULTIGRID_FROM = {1: math.inf, 2: 20_000, 3: 4_000}
+_FACTORS_UP_TO = {1: math.inf, 2: 3_000_000, 3: 150_000}
+_CONDENSED_UP_TO = {1: math.inf, 2: 1_200_000, 3: 40_000}
+MAX_DENSE = 4_000  # the wall and the seams between ranks together: 128 MB
+
+
+@dataclass
+class Solution:
+    x: np.ndarray
+    force: np.ndarray  # F(x), the opposite of the multipliers and reactions
+    constraints: Constraints  # those that x satisfies
+    residual: float  # the certificate, against the true law
+    iterations: int
+
+
+class InclusionSolver:
+    """Solves one inclusion after another on the same unknowns, keeping whatever still serves. Collective.
+
+    `repeated` says that many solves will share one matrix, which makes a factorisation worth its price.
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, options: Solver, *, repeated: bool = False, constant: bool = True
+    ) -> None:
+        self.unknowns, self.options, self.comm = unknowns, options, unknowns.comm
+        self.repeated, self._may_condense = repeated, constant
+        self.count = self.comm.allreduce(unknowns.size)
+        self._condensed: CondensedPath | None = None
+        self._whole: WholePath | None = None
+        self._regularized: tuple[Constraints, Constraints] | None = None
+        for key, value in FIXED_OPTIONS.items():
+            if options.petsc.get(key, value) != value:
+                warn(self.comm, f"solver.petsc.{key} is ignored: the certified method needs {value!r}")
+
+    @property
+    def path(self) -> str:
+        return "condensed" if self._condensed else self._linear.path if self._whole else "none"
+
+    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> Solution:
+        """The local minimiser reached from x. Raises ConvergenceError unless it is certified."""
+        true, tolerance, steps = constraints, self.options.tolerance, 0
+        if self.options.regularization is not None:
+            if self._regularized is None or self._regularized[0] is not true:
+                self._regularized = true, true.regularized(self.options.regularization)
+            constraints = self._regularized[1]
+        self._choose(operator, constraints)
+        if self._condensed and isinstance(operator, AffineOperator):
+            attempt = self._condensed.solve(operator, constraints, x, tolerance)
+            if self._condensed.inaccurate:
+                self._condensed, steps = None, attempt.steps
+        if not self._condensed:
+            self._whole = self._whole or WholePath(self.unknowns, self.options, self._sparse_solver)
+            attempt = self._whole.solve(operator, constraints, x, tolerance)
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+        if attempt.failure:
+            raise ConvergenceError(
+                f"{attempt.failure} (certificate {attempt.certificate:.1e} after {attempt.steps} Newton steps, "
+                f"tolerance {tolerance:g})"
+            )
+        residual = attempt.certificate
+        if constraints is not true:
+            residual = self.certificate(operator, true, attempt.x, attempt.force)
+        return Solution(attempt.x, attempt.force, constraints, residual, steps + attempt.steps)
+
+    def certificate(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray
+    ) -> float:
+        """That of a given state, where F(x) is `force`."""
+        stiffness = operator.stiffness(x)
+        with np.errstate(all="ignore"):
+            gaps = distance(pieces_at(constraints, x, force, stiffness))
+        if self.options.regularization is not None:  # a node on a ramp is within half its width of the jump
+            width = self.options.regularization
+            smooth = distance(pieces_at(constraints.regularized(width), x, force, stiffness))
+            gaps = np.minimum(gaps, smooth + width / 2)
+        return relative(
+            largest(self.comm, gaps), Yardstick(self.comm, operator, x).scale(x, force, stiffness)
+        )
+
+    def _choose(self, operator: Operator, constraints: Constraints) -> None:
+        affine, forced = isinstance(operator, AffineOperator), self.options.path == "condensed"
+        if self._condensed:
+            matrix = getattr(operator, "matrix", None)
+            if anywhere(self.comm, not self._condensed.condensation.fits(matrix, constraints)):
+                self._condensed, self._may_condense = None, forced
+            return self._choose(operator, constraints) if forced and not self._condensed else None
+        if forced and not affine:
+            raise InputError("only a linear operator can be condensed", "solver.path")
+        first, self._may_condense = self._may_condense, False
+        if not isinstance(operator, AffineOperator) or not (
+            forced or (first and self._condensing_pays(constraints))
+        ):
+            return
+        condensation = Condensation(self.comm, operator.matrix, constraints)
+        dense = condensation.wall_size + condensation.seam_size
+        if dense > MAX_DENSE * (3 if forced else 1):
+            if forced:
+                raise InputError(
+                    f"a dense matrix of {dense} rows is too large: choose another path", "solver.path"
+                )
+            return
+        try:
+            self._condensed = CondensedPath(self.unknowns, self.options, condensation, operator, constraints)
+        except ArithmeticError:
+            return
+
+    def _condensing_pays(self, constraints: Constraints) -> bool:
+        unknowns, options = self.unknowns, self.options
+        if options.path != "automatic" or any(not key.startswith("snes_") for key in options.petsc):
+            return False
+        wall = self.comm.allreduce(int(constraints.nonsmooth.sum()))
+        affordable = self.count * unknowns.block <= _CONDENSED_UP_TO[unknowns.dim] * (
+            self.comm.size if unknowns.dim < 3 else 1
+        )
+        small_wall = wall <= min(
+            MAX_DENSE, max(200, 8 * math.sqrt(self.count * unknowns.block) if unknowns.dim > 1 else 0)
+        )
+        return affordable and small_wall and (self.repeated or not self._multigrid_pays())
+
+    def _multigrid_pays(self) -> bool:
+        unknowns = self.unknowns
+        if unknowns.degree > 1:  # point smoothers are weak on high degrees
+            return self.count > _FACTORS_UP_TO[unknowns.dim] / 3
+        return self.count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block**2
+
+    def _sparse_solver(self, whole: WholePath) -> SparseSolver:
+        hierarchies: list = []
+        if self.options.path == "multigrid" or (self.options.path == "automatic" and self._multigrid_pays()):
+            if whole.levels:
+                hierarchies.append(lambda _: [level.prolongation for level in whole.levels])
+            hierarchies.append(lambda matrix: algebraic_prolongations(whole.unknowns, matrix))
+        affordable = self.count <= _FACTORS_UP_TO[self.unknowns.dim]
+        self._linear = SparseSolver(self.comm, self.options.petsc, hierarchies, affordable)
+        return self._linear

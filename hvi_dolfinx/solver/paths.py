@@ -1,0 +1,191 @@
+"""The paths from an inclusion to its solution: on the whole matrix, or condensed onto the wall."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hvi_dolfinx.parallel import anywhere, largest, total
+from hvi_dolfinx.solver.algebra import Matrix, is_symmetric
+from hvi_dolfinx.solver.certificate import Yardstick, distance, relative, size_of
+from hvi_dolfinx.solver.condensation import Condensation
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.floating import Motions
+from hvi_dolfinx.solver.hierarchy import Level, grid_levels
+from hvi_dolfinx.solver.linear import DenseSolver, LinearSolver
+from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton
+from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
+from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.slip import pieces_at
+from hvi_dolfinx.solver.starts import by_regularisation, from_coarser_grids
+
+# With fewer law unknowns than this, a free boundary cannot be many cells away.
+_FEW = 200
+_PATIENCE = 8  # Newton steps from a warm start, before a better start is sought
+
+
+@dataclass
+class Attempt:
+    x: np.ndarray
+    force: np.ndarray
+    certificate: float
+    steps: int
+    failure: str
+
+
+class WholePath:
+    """SNES on all the unknowns, from a start that is close enough."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        options: Solver,
+        linear: Callable[["WholePath"], LinearSolver],
+        motions: Motions | None = None,
+    ) -> None:
+        self.unknowns, self.options, self.comm = unknowns, options, unknowns.comm
+        self._known, self._motions = motions, (None, None, motions)
+        self.newton = Newton(self.comm, unknowns.size, linear(self), options.petsc, self._free_motions)
+        count = self.comm.allreduce(unknowns.size)
+        self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
+        self._cold = True
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return grid_levels(self.unknowns) if self.unknowns.lines is not None and self.unknowns.dim > 1 else []
+
+    def _free_motions(self, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
+        if self._known is not None:
+            return self._known
+        if self._motions[0] is not matrix or anywhere(self.comm, not np.array_equal(fixed, self._motions[1])):
+            self._motions = matrix, fixed, free_motions(self.unknowns, matrix, stiffness, fixed)
+        return self._motions[2]
+
+    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float) -> Attempt:
+        steps, cold, self._cold = 0, self._cold, False
+        many = self.comm.allreduce(int(constraints.nonsmooth.sum())) > _FEW and self._limit > 5 * _PATIENCE
+        many &= not constraints.discs
+        # Beyond a downward jump lies another minimiser, which a start from afar might land in.
+        drops = many and anywhere(self.comm, any((each.jumps < 0).any() for each in constraints.laws))
+        if many and (
+            drops or not cold or not isinstance(operator, AffineOperator) or self._on_wall(constraints)
+        ):
+            patience = _PATIENCE * (5 if drops else 1 if isinstance(operator, AffineOperator) else 2)
+            outcome = self.newton.solve(operator, constraints, x, tolerance, patience)
+            x, steps, many = outcome.pieces.x, outcome.steps, outcome.failure == OUT_OF_STEPS
+            if not many:
+                return Attempt(x, outcome.pieces.force, outcome.certificate, steps, outcome.failure)
+        if many:
+            x = np.clip(x, constraints.lower, constraints.upper)
+            with np.errstate(all="ignore"):
+                if self.unknowns.block == 1 and self.levels and isinstance(operator, AffineOperator):
+                    start = from_coarser_grids(self.comm, operator, constraints, x, self.levels)
+                else:
+                    start, taken = by_regularisation(self.newton, operator, constraints, x, self.unknowns.dim)
+                    steps += taken
+            outcome = self.newton.solve(operator, constraints, start, tolerance, self._limit)
+            steps += outcome.steps
+            if not outcome.failure and self._lower(operator, constraints, x, outcome.pieces.x):
+                return Attempt(outcome.pieces.x, outcome.pieces.force, outcome.certificate, steps, "")
+        outcome = self.newton.solve(operator, constraints, x, tolerance, self._limit)
+        return Attempt(
+            outcome.pieces.x,
+            outcome.pieces.force,
+            outcome.certificate,
+            steps + outcome.steps,
+            outcome.failure,
+        )
+
+    def _on_wall(self, constraints: Constraints) -> bool:
+        """Whether the laws act on a boundary, where plain Newton is quick unless a grid offers better."""
+        counts = total(self.comm, [constraints.nonsmooth.sum(), self.unknowns.size])
+        wall = self._known is not None or counts[0] < 8 * counts[1] ** (1 - 1 / self.unknowns.dim)
+        return bool(wall) and not (self.unknowns.block == 1 and self.levels)
+
+    def _lower(self, operator: Operator, constraints: Constraints, old: np.ndarray, new: np.ndarray) -> bool:
+        """Whether the energy has not risen, by Simpson's rule."""
+        mean = (operator.residual(old) + 4 * operator.residual((old + new) / 2) + operator.residual(new)) / 6
+        smooth, rest = total(self.comm, [mean @ (new - old), constraints.work(old, new)])
+        return bool(smooth + rest <= 1e-6 * (abs(smooth) + abs(rest)))
+
+
+def free_motions(unknowns: Unknowns, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
+    """The motions that neither the operator nor the prescribed values rule out."""
+    motions = Motions.unresisted(unknowns.comm, unknowns.motions(), matrix, stiffness)
+    return (
+        motions
+        if motions.unheld(fixed, stiffness).shape[1]
+        else Motions(unknowns.comm, [], motions.basis[:, :0])
+    )
+
+
+class CondensedPath:
+    """SNES on the wall's dense Schur complement, on rank 0. The certificate is taken on the whole system."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        options: Solver,
+        condensation: Condensation,
+        operator: AffineOperator,
+        constraints: Constraints,
+    ) -> None:
+        self.comm, self.condensation = unknowns.comm, condensation
+        stiffness = operator.stiffness(constraints.lower)
+        prescribed = ~condensation.smooth
+        prescribed[condensation.wall] = False
+        motions = free_motions(unknowns, operator.matrix, stiffness, prescribed)
+        basis = motions.unheld(prescribed, stiffness)
+        if basis.shape[1] and not condensation.wall_size:
+            raise ArithmeticError("the matrix is singular")
+        condensation.factorise(stiffness)
+        symmetric = is_symmetric(self.comm, operator.matrix, stiffness)
+        names = [motions.name(motion) for motion in basis.T]
+        self._stiffness, self._compliance = condensation.on_wall(stiffness), condensation.smooth / stiffness
+        on_wall = Motions(MPI.COMM_SELF, names, condensation.on_wall(basis))
+        wall = Unknowns(MPI.COMM_SELF, len(self._stiffness), unknowns.dim)
+        self._wall = WholePath(wall, options, lambda _: DenseSolver(symmetric), on_wall)
+        self._product: tuple[np.ndarray, np.ndarray] | None = None  # the last x, and the matrix times it
+        self.inaccurate = False
+
+    def solve(
+        self, operator: AffineOperator, constraints: Constraints, x: np.ndarray, tolerance: float
+    ) -> Attempt:
+        comm, condensation, wall = self.comm, self.condensation, self.condensation.wall
+        local, whole = condensation.gathered(constraints)
+        x, stiffness = np.clip(x, constraints.lower, constraints.upper), operator.stiffness(x)
+        yardstick = Yardstick(comm, operator, x)
+        if self._product and not anywhere(comm, not np.array_equal(x, self._product[0])):
+            force = self._product[1] - operator.load
+        else:
+            force = operator.residual(x)
+
+        def solve_wall(y: np.ndarray, condensed: np.ndarray) -> tuple[np.ndarray, tuple[int, str]]:
+            if not len(y):
+                return y, (1, "")
+            reduced = AffineOperator(
+                MPI.COMM_SELF, condensation.schur, condensation.schur @ y - condensed, self._stiffness
+            )
+            attempt = self._wall.solve(reduced, whole, y, target)
+            return attempt.x, (attempt.steps, attempt.failure)
+
+        steps, target = 0, tolerance / 2
+        for _ in range(4):  # further rounds are iterative refinement
+            taken, failure = condensation.correct(x, force, solve_wall)
+            steps, force = steps + taken, operator.residual(x)
+            with np.errstate(all="ignore"):
+                gaps = distance(pieces_at(local, x[wall], force[wall], stiffness[wall]))
+                gap = max(largest(comm, gaps), size_of(comm, force * self._compliance))
+                certificate = relative(gap, yardstick.scale(x, force, stiffness))
+            if certificate <= tolerance:
+                self._product = x, force + operator.load
+                return Attempt(x, force, certificate, steps, "")
+            if failure:
+                return Attempt(x, force, certificate, steps, failure)
+            target /= 10
+        self.inaccurate = True
+        return Attempt(x, force, certificate, steps, "the elimination is too inaccurate")

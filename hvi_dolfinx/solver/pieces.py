@@ -1,0 +1,162 @@
+"""A state seen from the smooth pieces that its nodes are on: the heart of the exact finish."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from hvi_dolfinx.solver.algebra import EPS
+from hvi_dolfinx.solver.constraints import Constraints
+
+# A slope this many times the stiffness acts as a rigid hold, and still leaves digits for a linear solve.
+RIGID = 1e8
+
+
+class Hold(Enum):
+    """Which breaks a node that rests on one may not cross yet."""
+
+    NOTHING = auto()
+    BARRIERS = auto()
+    EVERYTHING = auto()
+
+
+@dataclass
+class Curvature:
+    """What the laws add to the Jacobian: a diagonal, and a symmetric coupling within each pair."""
+
+    diagonal: np.ndarray
+    pairs: np.ndarray
+    coupling: np.ndarray
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        result = self.diagonal * x
+        result[self.pairs] += self.coupling[:, None] * x[self.pairs[:, ::-1]]
+        return result
+
+
+class Pieces:
+    """Each node's closed piece at x, chosen by where its multiplier pushes it. Local to a rank.
+
+    Attributes:
+        low, high: The piece, within the bounds. These are the bounds that SNES is given.
+        residual: F plus the laws' force on that piece.
+        excess: The signed force by which each node misses the graph of the true law and the bounds.
+            On top of a downward jump it is never zero, since one way or the other leads down.
+        held_excess: The same, if the pieces' ends were bounds.
+    """
+
+    def __init__(
+        self,
+        constraints: Constraints,
+        x: np.ndarray,
+        force: np.ndarray,
+        stiffness: np.ndarray,
+        previous: Pieces | None = None,
+        hold: Hold = Hold.NOTHING,
+    ) -> None:
+        self.constraints, self.x, self.force, self.stiffness = constraints, x, force, stiffness
+        self.law_force = constraints.force(x, np.zeros(len(x), bool))
+        jump, barrier = constraints.jump(x)
+        right = force + self.law_force
+        left = right - jump
+        up = np.where(x < constraints.upper, np.minimum(right, 0), 0)
+        down = np.where(x > constraints.lower, np.maximum(left, 0), 0)
+        self.excess = np.where(down > -up, down, up)
+        self.excess[~np.isfinite(right)] = np.nan
+
+        self.leftward = left + right > 0
+        if previous is not None and hold is not Hold.NOTHING:
+            held = ((x == previous.low) | (x == previous.high)) & (barrier | (hold is Hold.EVERYTHING))
+            self.leftward[held] = (x == previous.high)[held]
+        self.leftward = (self.leftward | (x >= constraints.upper)) & (x > constraints.lower)
+        self.low, self.high = constraints.interval(x, self.leftward)
+        self.residual = np.where(self.leftward, left, right)
+        self.law_force -= self.leftward * jump
+        self.held_excess = np.where(self.resting(), 0, self.residual)
+
+    def resting(self, margin: np.ndarray | float = 0.0) -> np.ndarray:
+        """The nodes pressed against an end of their piece by more than `margin`."""
+        at_low, at_high = self.x <= self.low, self.x >= self.high
+        return (at_low & (at_high | (self.residual > margin))) | (at_high & (self.residual < -margin))
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        limit = RIGID * self.stiffness
+        slope = self.constraints.slope(self.x, self.leftward)
+        return np.where(np.isnan(slope), limit, np.clip(slope, -limit, limit))
+
+    def rounding(self) -> np.ndarray | float:
+        """The force that a steep law changes by within the rounding of x, and that no x can resolve."""
+        if not (self.slope > 100 * self.stiffness).any():
+            return 0.0
+        nudged = np.clip(self.x - np.sign(self.residual) * 4 * EPS * np.abs(self.x), self.low, self.high)
+        return np.abs(self.constraints.force(nudged, nudged >= self.high) - self.law_force)
+
+    def falls(self) -> bool:
+        return bool((self.slope[~self.resting()] < 0).any())
+
+    def curvature(self, convex: bool) -> Curvature:
+        return Curvature(
+            np.maximum(self.slope, 0) if convex else self.slope.copy(), np.empty((0, 2), int), np.empty(0)
+        )
+
+    def force_at(self, x: np.ndarray) -> np.ndarray:
+        """The laws' force elsewhere on these pieces."""
+        return self.constraints.force(x, x >= self.high)
+
+    def advance(self, step: np.ndarray, convex: bool) -> tuple[np.ndarray, bool]:
+        """The Newton step to subtract from x before clipping, and whether the laws cut it short.
+
+        Where a law departs steeply from its tangent, the step's prediction of the force is better than
+        its prediction of the value. Such a node is put on the graph along the line of its own stiffness.
+        """
+        target = self.x - step
+        trial = np.clip(target, self.low, self.high)
+        clipped = bool((trial != target).any())
+        if not self.constraints.laws:
+            return step, clipped
+        slope = np.maximum(self.slope, 0) if convex else self.slope
+        predicted = self.law_force - slope * step
+        miss = self.constraints.force(trial, trial >= self.high) - self.law_force - slope * (trial - self.x)
+        significant = 0.25 * self.stiffness * np.abs(step) + 64 * EPS * np.abs(predicted)
+        steep = np.flatnonzero((np.abs(miss) > significant) & (step != 0) & (self.slope >= 0))
+        if not len(steep):
+            return step, clipped
+        laws, high, stiffness = (
+            self.constraints.taken(steep, with_discs=False),
+            self.high[steep],
+            self.stiffness[steep],
+        )
+
+        def beyond(y: np.ndarray) -> np.ndarray:
+            return stiffness * (y - target[steep]) + laws.force(y, y >= high) - predicted[steep]
+
+        # A law stiffer than its tangent stops the node on its way; a softer one lets it go further.
+        stiffer = miss[steep] * step[steep] < 0
+        other = np.where(
+            stiffer, self.x[steep], np.clip(target - miss / self.stiffness, self.low, self.high)[steep]
+        )
+        a, b = np.minimum(trial[steep], other), np.maximum(trial[steep], other)
+        found = (beyond(a) < 0) & (beyond(b) > 0)
+        if found.any():
+            step = step.copy()
+            step[steep[found]] = (self.x[steep] - _root(beyond, a, b))[found]
+        return step, clipped or bool(found.any())
+
+
+def _root(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Bisection on the floats' bit patterns, which resolves a root of any magnitude in 64 halvings."""
+
+    def ordered(bits: np.ndarray) -> np.ndarray:
+        return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+    low, high = ordered(a.view(np.int64)), ordered(b.view(np.int64))
+    while (high - 1 > low).any():
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        above = ~(function(ordered(middle).view(float)) < 0)
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return ordered(high).view(float)

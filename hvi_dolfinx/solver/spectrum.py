@@ -1,0 +1,88 @@
+"""Extreme eigenvalues, by SLEPc."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import ConvergenceError
+from hvi_dolfinx.solver.options import petsc_options
+
+_FACTORISE = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1}
+
+
+class Pencil:
+    """Eigenvalues θ of a x = θ b x on the `free` unknowns, for one symmetric b and several a. Collective."""
+
+    def __init__(self, comm: MPI.Comm, b: PETSc.Mat, free: np.ndarray, dim: int = 1) -> None:
+        self.comm = comm
+        numbers = np.flatnonzero(free) + b.getOwnershipRange()[0]
+        self._index = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm)
+        self._count = self._index.getSize()
+        self._b = b.createSubMatrix(self._index, self._index)
+        # Scaled to a unit diagonal, so that tolerances and pivots mean the same in any units.
+        self._scaling = self._b.getDiagonal()
+        self._scaling.array[:] = np.maximum(np.abs(self._scaling.array), 1e-300) ** -0.5
+        self._b.diagonalScale(self._scaling, self._scaling)
+        self._iterative = dim == 3 and self._count > 100_000
+
+    @cached_property
+    def definite(self) -> bool:
+        """Whether b is positive definite, and not just by rounding."""
+        if not self._count:
+            return True
+        shifted = self._b.copy()
+        shifted.shift(-1e-13)
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOperators(shifted)
+        with petsc_options(
+            ksp, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8} if self._iterative else _FACTORISE
+        ):
+            ksp.setFromOptions()
+            ksp.setUp()
+        if self._iterative:  # CG breaks down on a matrix that is not
+            x, rhs = shifted.createVecs()
+            rhs.setRandom()
+            ksp.solve(rhs, x)
+            result = ksp.getConvergedReason() > 0
+        else:
+            result = not ksp.pc.getFailedReason() and not any(ksp.pc.getFactorMatrix().getInertia()[:2])
+        ksp.destroy()
+        return self.comm.allreduce(bool(result), MPI.LAND)
+
+    def largest(self, a: PETSc.Mat, tolerance: float = 1e-7) -> float:
+        """b must be definite."""
+        from slepc4py import SLEPc
+
+        if not self._count:
+            return 0.0
+        a = a.createSubMatrix(self._index, self._index)
+        a.diagonalScale(self._scaling, self._scaling)
+        if not (size := a.norm(PETSc.NormType.INFINITY)):
+            return 0.0
+        a.scale(1 / size)
+        inverse: dict[str, Any] = (
+            {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": tolerance / 100}
+            if self._iterative
+            else _FACTORISE
+        )
+        options = {f"st_{key}": value for key, value in inverse.items()}
+        options |= {
+            "eps_gen_hermitian": None,
+            "eps_largest_real": None,
+            "eps_tol": tolerance,
+            "eps_max_it": 5000,
+        }
+        eps = SLEPc.EPS().create(self.comm)
+        eps.setOperators(a, self._b)
+        with petsc_options(eps, options):
+            eps.setFromOptions()
+            eps.solve()
+        if not eps.getConverged():
+            raise ConvergenceError("an eigenvalue: SLEPc found none")
+        value = eps.getEigenvalue(0).real * size
+        eps.destroy()
+        return float(value)
