@@ -1,0 +1,218 @@
+"""Diffusion with semipermeable walls and interior, obstacles and Signorini sides."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.expressions import Value, constant, expression
+from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.meshing.memory import require_room
+from hvi_dolfinx.models.assembly import Assembled, Loads, Residual, depends_on
+from hvi_dolfinx.models.data import Data, Formulas, anything
+from hvi_dolfinx.models.entries import Boundary, Interior, labels, refuse
+from hvi_dolfinx.models.evolution import FormSystem, SystemRun
+from hvi_dolfinx.models.hp import varying_space
+from hvi_dolfinx.models.motions import free_motions
+from hvi_dolfinx.models.p_laplacian import p_laplacian
+from hvi_dolfinx.models.run import Model
+from hvi_dolfinx.models.space import MAX_DEGREE, Space, lagrange, measure, nodal_weights, nodes_on
+from hvi_dolfinx.models.terms import NodalValues, Placed, Placement
+from hvi_dolfinx.parallel import largest, smallest
+from hvi_dolfinx.solver import Solver, Unknowns
+from hvi_dolfinx.stepping import Time
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion(Model):
+    """c u' - div(κ |∇u|^(p-2) ∇u) + b·∇u + a u + ∂j₁(u) + N(u) ∋ f in the domain, and on a wall
+    inflow - κ |∇u|^(p-2) ∇u·ν ∈ ∂j₂(u) + N(u).
+
+    A coefficient is a number, a string or function in x, y, z and t, a UFL expression, or a dict of those
+    by region.
+
+    Args:
+        conductivity, reaction, capacity, velocity, exponent, source: κ (a scalar or a matrix), a, c, b, p, f.
+        time: None for a stationary problem.
+        degree: From 1 to 8. On quadrilaterals, an expression gives each cell the degree at its midpoint.
+    """
+
+    mesh: Mesh
+    _: KW_ONLY
+    conductivity: Any = 1
+    reaction: Any = 0
+    capacity: Any = 1
+    velocity: Any = None
+    exponent: Value = 2
+    source: Any = 0
+    boundary: Sequence[Boundary] = ()
+    interior: Sequence[Interior] = ()
+    time: Time | None = None
+    degree: Value = 1
+    solver: Solver = field(default_factory=Solver)
+
+    def _start(self, system: FormSystem | None = None) -> SystemRun:
+        system = system or self._system()
+        space, initial = system.residual.space, self.time and self.time.initial
+        if self.time is None or initial is None:
+            return SystemRun(system, self.time, self.solver, np.zeros(space.size))
+        values = NodalValues(initial, space, slice(None), "time.initial")(self.time._start)
+        return SystemRun(system, self.time, self.solver, values.copy())
+
+    def _system(self) -> FormSystem:
+        mesh, data = self.mesh, Data(self.mesh)
+        with under("element.degree"):
+            space = _space(mesh, self.degree)
+        degree = space.V.ufl_element().degree
+        given = self._coefficients(data)
+        loads = Loads(space, data, degree)
+        placement = self._placement(space, data, loads)
+        loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source")
+
+        def dx(key: str, base: int) -> ufl.Measure:
+            return ufl.dx(mesh.dolfinx, degree=base + data.degree(given[key], 4))
+
+        def coefficient(key: str, shape: tuple[int, ...] = ()) -> Any:
+            with under(f"diffusion.{key}"):
+                return data.tensor(given[key], shape) if shape else data.ufl(given[key][0])
+
+        w, v, u = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), fem.Function(space.V)
+        entries = given["conductivity"]
+        isotropic = all(
+            each is entries[0] if i % (mesh.dim + 1) == 0 else each.equals(0)
+            for i, each in enumerate(entries)
+        )
+        conductivity = coefficient("conductivity", () if isotropic else (mesh.dim, mesh.dim))
+        gradient_degree = degree - mesh.dolfinx.ufl_cell().is_simplex
+        lower_order = ufl.Form([])
+        if not given["reaction"][0].equals(0):
+            lower_order += coefficient("reaction") * w * v * dx("reaction", 2 * degree)
+        if self.velocity is not None:
+            lower_order += (
+                ufl.dot(coefficient("velocity", (mesh.dim,)), ufl.grad(w)) * v * dx("velocity", 2 * degree)
+            )
+        diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
+        linear = diffusion * dx("conductivity", 2 * gradient_degree)
+        if (exponent := self._exponent()) == 2:
+            residual = Residual(
+                space, linear + lower_order, u, prepare=data.set_time, loads=loads, key="diffusion"
+            )
+        else:
+            rule = dx("conductivity", min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6))
+            residual = p_laplacian(
+                space, u, exponent, conductivity, rule, linear, lower_order, data.set_time, loads
+            )
+        mass = coefficient("capacity") * w * v * dx("capacity", 2 * degree)
+        on_grid = degree == 1 and mesh._lines is not None
+        unknowns = Unknowns(
+            mesh.comm,
+            space.size,
+            mesh.dim,
+            1,
+            degree,
+            lambda: free_motions(space),
+            mesh._lines if on_grid else None,
+            space.points,
+        )
+        capacity = Assembled(space, mass, "diffusion.capacity") if self.time else None
+        return FormSystem(
+            unknowns, residual, capacity, placement, not depends_on([residual.derivative, mass], data.t)
+        )
+
+    def _exponent(self) -> float:
+        with under("diffusion.exponent"):
+            if (exponent := constant(self.exponent)) < 2:
+                raise InputError(
+                    f"must be at least 2, not {exponent:g}: below 2 the flux is singular where u is flat"
+                )
+        return exponent
+
+    def _coefficients(self, data: Data) -> dict[str, Formulas]:
+        dim, given = self.mesh.dim, {}
+
+        def definite(values: np.ndarray) -> np.ndarray:
+            matrices = values.T.reshape(-1, dim, dim)
+            matrices = (matrices + matrices.transpose(0, 2, 1)) / np.abs(values).max(axis=0).clip(1e-300)[
+                :, None, None
+            ]
+            return np.all([np.linalg.det(matrices[:, :k, :k]) > 0 for k in range(1, dim + 1)], axis=0)
+
+        shapes = {"conductivity": (dim, dim), "reaction": (), "capacity": (), "source": ()}
+        for key, shape in (shapes | ({} if self.velocity is None else {"velocity": (dim,)})).items():
+            with under(f"diffusion.{key}"):
+                given[key] = data.read(getattr(self, key), shape)
+        rules = {
+            "conductivity": (definite, "be positive definite"),
+            "capacity": (lambda values: values[0] >= 0, "not be negative"),
+            "reaction": (anything, ""),
+            "velocity": (anything, ""),
+        }
+        for key, (holds, what) in rules.items():
+            if key in given:
+                data.require(given[key], holds, what, f"diffusion.{key}")
+        return given
+
+    def _placement(self, space: Space, data: Data, loads: Loads) -> Placement:
+        mesh, terms, values = self.mesh, [], []
+        entries: list[tuple[str, Any]] = [(f"boundary[{i}]", each) for i, each in enumerate(self.boundary)]
+        entries += [(f"interior[{i}]", each) for i, each in enumerate(self.interior)]
+        for (key, entry), name in zip(entries, labels(each for _, each in entries), strict=True):
+            dim = mesh.dim - isinstance(entry, Boundary)
+            with under(key):
+                entities = mesh._select(dim, entry.on, entry.within)
+                over = measure(mesh, dim, entities)
+                if dim < mesh.dim:
+                    refuse(entry, ("displacement", "traction"), "this key is for a solid")
+                    if entry.value is not None:
+                        refuse(
+                            entry,
+                            ("inflow", "law", "lower", "upper"),
+                            "has no effect where `value` is prescribed",
+                        )
+                acts = any(each is not None for each in (entry.law, entry.lower, entry.upper))
+                weights = space.dual(nodal_weights(space.V, over)) if acts else None
+            if weights is not None:
+                terms.append(Placed.of(entry, name, key, space, dim, weights))
+            if getattr(entry, "value", None) is not None:
+                on = nodes_on(space.V, entities).astype(float)
+                values.append(NodalValues(entry.value, space, np.flatnonzero(space.dual(on)), f"{key}.value"))
+            if getattr(entry, "inflow", None) is not None:
+                with under(f"{key}.inflow"):
+                    inflow = data.read(entry.inflow)
+                loads.add(inflow, over, f"{key}.inflow")
+        return Placement(
+            space,
+            terms,
+            lambda t: [(each.nodes, each(t)) for each in values],
+            all(each.steady for each in values),
+        )
+
+
+def _space(mesh: Mesh, degree: Value) -> Space:
+    formula = expression(degree, COORDINATES)
+    cells = np.arange(len(mesh.dolfinx.geometry.dofmaps[0]) if formula.variables else 0, dtype=np.int32)
+    degrees = np.atleast_1d(formula(located(mesh._midpoints(mesh.dim, cells))))
+    if not formula.variables and formula.payload % 1:
+        raise InputError(f"expected a whole number, not {formula.payload:g}")
+    degrees = np.round(degrees)
+    least, top = smallest(mesh.comm, degrees), largest(mesh.comm, degrees)
+    if not 1 <= least <= top <= MAX_DEGREE:
+        raise InputError(f"degrees run from 1 to {MAX_DEGREE}, but here to {least if least < 1 else top:g}")
+    cell = mesh.dolfinx.topology.cell_type.name
+    if least < top and cell != "quadrilateral":
+        raise InputError(f"the degree may vary from cell to cell on quadrilaterals only, not on a {cell}")
+    if top > 1:  # an element matrix has an entry of 12 bytes for each pair of nodes
+        nodes = (
+            math.comb(int(top) + mesh.dim, mesh.dim)
+            if mesh.dolfinx.ufl_cell().is_simplex
+            else (top + 1) ** mesh.dim
+        )
+        require_room(mesh.comm, mesh.dolfinx.topology.index_map(mesh.dim).size_global, "", 12 * nodes**2)
+    V = lagrange(mesh.dolfinx, int(top))
+    return Space(V) if least == top else varying_space(V, degrees.astype(int))

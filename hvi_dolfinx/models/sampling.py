@@ -1,0 +1,76 @@
+"""Evaluating functions at points that may lie on any rank."""
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.meshing.locate import locate
+from hvi_dolfinx.models.data import position
+from hvi_dolfinx.models.space import global_dofs
+from hvi_dolfinx.parallel import total
+from hvi_dolfinx.solver.algebra import deliver
+
+# In cell widths: a point on a curved boundary may lie this far outside the mesh.
+_NEAR = 0.1
+
+
+def _weights(V: fem.FunctionSpace, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    element = V.element.basix_element
+    return element.tabulate(0, reference)[0, :, :, 0] if len(cells) else np.empty((0, element.dim))
+
+
+class Probes:
+    """Points that every rank knows. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace, points: np.ndarray, exact: bool = False) -> None:
+        """`exact` says that the mesh has the domain's very shape, so that no point may lie outside it."""
+        self.comm, self.block = V.mesh.comm, V.dofmap.index_map_bs
+        cells, reference, outside = locate(V.mesh, points)
+        every = np.array(self.comm.allgather(outside))
+        if len(lost := np.flatnonzero(every.min(axis=0) > (1e-8 if exact else _NEAR))):
+            raise InputError(f"the point {position(points[lost[0]], 3)} is outside the mesh")
+        self.count, self.mine = len(points), np.flatnonzero(every.argmin(axis=0) == self.comm.rank)
+        self.dofs = V.dofmap.list[cells[self.mine]]
+        self.weights = _weights(V, cells[self.mine], reference[self.mine])
+
+    def __call__(self, u: fem.Function) -> np.ndarray:
+        """A row of components for each point, on every rank."""
+        result = np.zeros((self.count, self.block))
+        result[self.mine] = np.einsum(
+            "pn,pnc->pc", self.weights, u.x.array.reshape(-1, self.block)[self.dofs]
+        )
+        return total(self.comm, result)
+
+
+def interpolation_rows(V: fem.FunctionSpace, points: np.ndarray) -> sp.csr_array:
+    """The rows that evaluate V at this rank's own `points`, with global columns. Collective.
+
+    Each point is offered to the ranks whose box holds it, and the best cell wins.
+    """
+    mesh, comm = V.mesh, V.mesh.comm
+    x = mesh.geometry.x
+    cell = np.ptp(x[mesh.geometry.dofmaps[0]], axis=1).max(initial=0)
+    boxes = comm.allgather((x.min(axis=0, initial=np.inf) - cell, x.max(axis=0, initial=-np.inf) + cell))
+    inside = [np.flatnonzero(((low <= points) & (points <= high)).all(axis=1)) for low, high in boxes]
+    ranks, which = np.repeat(np.arange(comm.size), list(map(len, inside))), np.concatenate(inside)
+    senders, which, asked = deliver(comm, ranks, np.full(len(which), comm.rank), which, points[which])
+    cells, reference, outside = locate(mesh, asked, reach=1.0)
+    found = np.isfinite(outside)
+    answers = (
+        outside[found],
+        global_dofs(V)[V.dofmap.list[cells[found]]],
+        _weights(V, cells[found], reference[found]),
+    )
+    which, outside, columns, weights = deliver(comm, senders[found], which[found], *answers)
+    order = np.lexsort((outside, which))
+    best = order[np.unique(which[order], return_index=True)[1]]
+    if comm.allreduce(len(points) - len(best)):
+        raise InputError("the two meshes do not cover the same domain")
+    indptr = np.arange(len(points) + 1) * columns.shape[1]
+    weights = np.where(np.abs(weights[best]) > 1e-13, weights[best], 0)
+    rows = sp.csr_array(
+        (weights.ravel(), columns[best].ravel(), indptr), (len(points), V.dofmap.index_map.size_global)
+    )
+    rows.eliminate_zeros()
+    return sp.kron(rows, sp.eye_array(V.dofmap.index_map_bs), "csr") if V.dofmap.index_map_bs > 1 else rows

@@ -1,0 +1,154 @@
+"""Stiffly accurate Runge-Kutta in the scaled stage-value form. Backward Euler is its one-stage case.
+
+    (1/k) Σⱼ Ãᵢⱼ M (Uⱼ - uₙ) + bᵢ E(tᵢ, Uᵢ) + N(Uᵢ) ∋ 0,    Ã = diag(b) A⁻¹,    uₙ₊₁ = U_s
+
+This form keeps each stage's normal cone to itself. The stages of a node are numbered together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from hvi_dolfinx.solver import (
+    AffineOperator,
+    Constraints,
+    InclusionSolver,
+    Operator,
+    Solution,
+    Solver,
+    Unknowns,
+)
+from hvi_dolfinx.solver.algebra import diagonal, from_rows, rows_of, times
+from hvi_dolfinx.stepping.system import System
+from hvi_dolfinx.stepping.tableaux import Tableau
+from hvi_dolfinx.stepping.time import Time
+
+
+class RungeKutta:
+    def __init__(self, system: System, time: Time, tableau: Tableau, options: Solver) -> None:
+        self.system, self.time, self.tableau = system, time, tableau
+        self.stages, self.comm = len(tableau.b), system.unknowns.comm
+        self.rates = tableau._scaled / time._length
+        unknowns = _stacked(system.unknowns, self.stages)
+        self.solver = InclusionSolver(unknowns, options, repeated=time._count > 3, constant=system.constant)
+        self._matrix: tuple[Sequence, PETSc.Mat] | None = None
+        self._constraints: tuple[Sequence, Constraints] | None = None
+
+    def step(self, x: np.ndarray, number: int) -> Solution:
+        s, b = self.stages, self.tableau.b
+        moments = [self.time._at(number - 1 + c) for c in (*self.tableau.c[:-1], 1)]
+        masses = [self.system.mass(t) for t in moments]
+        operators = [self.system.operator(t) for t in moments]
+        constraints = [self.constraints(t) for t in moments]
+        if all(isinstance(each, AffineOperator) for each in operators):
+            affine: list = operators
+            loads = [
+                rate * times(mass, x) + (each.load if s == 1 else weight * each.load)
+                for rate, mass, weight, each in zip(self.rates.sum(axis=1), masses, b, affine, strict=True)
+            ]
+            matrix = self.matrix(masses, [each.matrix for each in affine])
+            operator: Operator = AffineOperator(self.comm, matrix, _interleaved(loads))
+        else:
+            operator = _Stages(self, masses, operators, x)
+        if s == 1:
+            return self.solver.solve(operator, constraints[0], x)
+        solution = self.solver.solve(operator, self._joined(constraints), np.repeat(x, s))
+        last, width = slice(s - 1, None, s), self.solver.options.regularization
+        final = constraints[-1] if width is None else constraints[-1].regularized(width)
+        return replace(
+            solution, x=solution.x[last].copy(), force=solution.force[last] / b[-1], constraints=final
+        )
+
+    def constraints(self, t: float) -> Constraints:
+        return self.system.constraints(t)
+
+    def matrix(self, masses: list[PETSc.Mat], stiffnesses: list) -> PETSc.Mat:
+        parts = [*masses, *stiffnesses]
+        if self._matrix is None or not _same(parts, self._matrix[0]):
+            if self.stages == 1:
+                matrix = stiffnesses[0].copy()
+                matrix.axpy(self.rates[0, 0], masses[0], PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            else:
+                blocks = []
+                for unit, rate, weight, mass, stiffness in zip(
+                    np.eye(self.stages), self.rates, self.tableau.b, masses, stiffnesses, strict=True
+                ):
+                    blocks.append(sp.kron(rows_of(mass), np.outer(unit, rate), "csr"))
+                    blocks.append(sp.kron(rows_of(stiffness), sp.diags_array(weight * unit), "csr"))
+                matrix = from_rows(self.comm, sp.csr_array(sum(blocks)))
+            self._matrix = parts, matrix
+        return self._matrix[1]
+
+    def _joined(self, stages: list[Constraints]) -> Constraints:
+        if self._constraints is None or not _same(stages, self._constraints[0]):
+            laws = [
+                replace(each, nodes=each.nodes * self.stages + i, weights=each.weights * self.tableau.b[i])
+                for i, stage in enumerate(stages)
+                for each in stage.laws
+            ]
+            lower, upper = (
+                _interleaved([each.lower for each in stages]),
+                _interleaved([each.upper for each in stages]),
+            )
+            self._constraints = stages, Constraints(lower, upper, laws)
+        return self._constraints[1]
+
+
+class _Stages:
+    """The stage equations of a nonlinear operator."""
+
+    def __init__(
+        self, scheme: RungeKutta, masses: list[PETSc.Mat], operators: list[Operator], old: np.ndarray
+    ) -> None:
+        self.scheme, self.masses, self.operators, self.old = scheme, masses, operators, old
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(x.reshape(-1, self.scheme.stages).T)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        values = self._values(x)
+        rows = zip(
+            self.masses,
+            self.scheme.rates @ (values - self.old),
+            self.scheme.tableau.b,
+            self.operators,
+            values,
+            strict=True,
+        )
+        return _interleaved(
+            [times(mass, rate) + b * each.residual(value) for mass, rate, b, each, value in rows]
+        )
+
+    def jacobian(self, x: np.ndarray) -> PETSc.Mat:
+        parts = [each.jacobian(value) for each, value in zip(self.operators, self._values(x), strict=True)]
+        return self.scheme.matrix(self.masses, parts)
+
+    def stiffness(self, x: np.ndarray) -> np.ndarray:
+        rows = zip(
+            self.masses,
+            self.scheme.rates.diagonal(),
+            self.scheme.tableau.b,
+            self.operators,
+            self._values(x),
+            strict=True,
+        )
+        return _interleaved(
+            [rate * diagonal(mass) + b * each.stiffness(value) for mass, rate, b, each, value in rows]
+        )
+
+
+def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:
+    if stages == 1:
+        return unknowns
+    return replace(unknowns, size=unknowns.size * stages, block=unknowns.block * stages, motions=dict)
+
+
+def _interleaved(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.column_stack(arrays).ravel()
+
+
+def _same(a: Sequence, b: Sequence) -> bool:
+    return all(p is q for p, q in zip(a, b, strict=True))

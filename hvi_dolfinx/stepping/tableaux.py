@@ -1,0 +1,88 @@
+"""Stiffly accurate Runge-Kutta tableaux that suit inequalities."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import Legendre, legendre
+from numpy.typing import ArrayLike
+
+from hvi_dolfinx.errors import InputError
+
+
+class Tableau:
+    """A Butcher tableau, refused with the reason unless it is admissible.
+
+    Admissible means: consistent, stiffly accurate with positive weights, A invertible, and
+    Ã + Ãᵀ - e_s e_sᵀ - (Ã1)(Ã1)ᵀ positive semi-definite for Ã = diag(b) A⁻¹, which bounds the energy.
+    `b` defaults to the last row of `A`, and `c` to its row sums.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike | None = None, c: ArrayLike | None = None) -> None:
+        self.A = np.array(A, dtype=float, ndmin=2)
+        stages = len(self.A)
+        self.b = self.A[-1] if b is None else np.array(b, dtype=float, ndmin=1)
+        self.c = self.A.sum(axis=1) if c is None else np.array(c, dtype=float, ndmin=1)
+        if (self.A.shape, self.b.shape, self.c.shape) != ((stages, stages), (stages,), (stages,)):
+            raise InputError("a tableau needs a square A, and b and c of the same length")
+        if reason := self._flaw():
+            raise InputError(f"the tableau is not admissible: {reason}")
+
+    def _flaw(self) -> str:
+        def differ(a: ArrayLike, b: ArrayLike) -> bool:
+            return not np.allclose(a, b, rtol=0, atol=1e-10)
+
+        if differ(self.b.sum(), 1) or differ(self.A.sum(axis=1), self.c):
+            return "it is not consistent (b must sum to 1, and the rows of A to c)"
+        if differ(self.A[-1], self.b):
+            return "it is not stiffly accurate (the last row of A must equal b)"
+        if (self.b <= 0).any():
+            return "its weights b are not all positive"
+        if np.linalg.cond(self.A) > 1e10:
+            return "A is not invertible"
+        scaled, last = self._scaled, np.eye(len(self.b))[-1]
+        sums = scaled.sum(axis=1)
+        least = np.linalg.eigvalsh(scaled + scaled.T - np.outer(last, last) - np.outer(sums, sums))[0]
+        if least < -1e-9:
+            return f"it is not algebraically stable (its energy matrix has the eigenvalue {least:.3g})"
+        return ""
+
+    @property
+    def _scaled(self) -> np.ndarray:
+        return self.b[:, None] * np.linalg.inv(self.A)
+
+    @classmethod
+    def radau_iia(cls, stages: int) -> Tableau:
+        """Order 2s - 1. One stage is backward Euler."""
+        _require(stages, 1, "Radau IIA")
+        c = _nodes(Legendre.basis(stages) - Legendre.basis(stages - 1))
+        return cls(np.linalg.solve(_values(c, stages).T, _integrals(c, stages).T).T, c=c)
+
+    @classmethod
+    def lobatto_iiic(cls, stages: int) -> Tableau:
+        """Order 2s - 2."""
+        _require(stages, 2, "Lobatto IIIC")
+        c = _nodes(Legendre.basis(stages) - Legendre.basis(stages - 2))
+        c[0] = 0
+        # Each row integrates polynomials of degree s - 2 exactly, and starts with the first weight.
+        conditions = np.column_stack([_values(c, stages - 1), np.eye(stages)[0]])
+        targets = np.column_stack([_integrals(c, stages - 1), np.full(stages, 1 / (stages * (stages - 1)))])
+        return cls(np.linalg.solve(conditions.T, targets.T).T, c=c)
+
+
+def _require(stages: int, least: int, family: str) -> None:
+    if stages not in range(least, 6):
+        raise InputError(f"{family} has {least} to 5 stages, not {stages!r}", "stages")
+
+
+def _nodes(polynomial: Legendre) -> np.ndarray:
+    return np.r_[(np.sort(polynomial.roots().real)[:-1] + 1) / 2, 1]
+
+
+def _values(c: np.ndarray, count: int) -> np.ndarray:
+    """The first Legendre polynomials on [0, 1], at c."""
+    return legendre.legvander(2 * c - 1, count - 1)
+
+
+def _integrals(c: np.ndarray, count: int) -> np.ndarray:
+    """Their integrals from 0 to c."""
+    return legendre.legval(2 * c - 1, legendre.legint(np.eye(count), lbnd=-1)).T / 2

@@ -1,0 +1,110 @@
+"""A step of the heat equation followed by a clip, and the projection scheme that it approximates."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import ConvergenceError, InputError
+from hvi_dolfinx.parallel import anywhere, largest
+from hvi_dolfinx.solver import AffineOperator, Constraints, InclusionSolver, Solution, Solver
+from hvi_dolfinx.solver.algebra import diagonal_matrix, from_rows, is_symmetric, rows_of, times
+from hvi_dolfinx.solver.spectrum import Pencil
+from hvi_dolfinx.stepping.runge_kutta import RungeKutta
+from hvi_dolfinx.stepping.system import System
+from hvi_dolfinx.stepping.tableaux import Tableau
+from hvi_dolfinx.stepping.time import Time
+
+
+class Explicit:
+    """M (Uⁿ⁺¹ - Uⁿ) / k + E(tₙ, Uⁿ) + ∂j(Uⁿ⁺¹) + N(Uⁿ⁺¹) ∋ 0.
+
+    With the mass lumped and no law, the solution is a clip: the truncation method. With the consistent
+    mass it is the L² projection scheme.
+    """
+
+    def __init__(self, system: System, time: Time, options: Solver, lumped: bool) -> None:
+        self.system, self.time, self.lumped, self.comm = system, time, lumped, system.unknowns.comm
+        if lumped and system.unknowns.degree > 1:
+            raise InputError("the truncation method is for degree 1", "time.scheme")
+        self.solver = InclusionSolver(system.unknowns, options, repeated=True, constant=system.constant)
+        self._mass = self._stiffness = None
+        self._operator(time._start)
+
+    def step(self, x: np.ndarray, number: int) -> Solution:
+        force = self._operator(self.time._at(number - 1)).residual(x)
+        constraints = self.system.constraints(self.time._at(number))
+        if not self.lumped or constraints.laws:
+            return self.solver.solve(
+                AffineOperator(self.comm, self._inertia, times(self._inertia, x) - force), constraints, x
+            )
+        free = x - force / self._diagonal
+        new = np.clip(free, constraints.lower, constraints.upper)
+        if anywhere(self.comm, not np.isfinite(new).all()):
+            raise ConvergenceError("the solution has grown beyond all bounds")
+        # A clip solves its inclusion exactly.
+        return Solution(new, self._diagonal * (new - free), constraints, 0.0, 0)
+
+    def _operator(self, t: float) -> AffineOperator:
+        operator, mass = self.system.operator(t), self.system.mass(t)
+        if not isinstance(operator, AffineOperator):
+            raise InputError(
+                "an explicit scheme needs a linear operator: choose an implicit one", "time.scheme"
+            )
+        if mass is not self._mass or operator.matrix is not self._stiffness:
+            self._mass, self._stiffness = mass, operator.matrix
+            self._diagonal = times(mass, np.ones(self.system.unknowns.size)) / self.time._length
+            if anywhere(self.comm, (self._diagonal <= 0).any()):
+                raise InputError("an explicit scheme needs a positive capacity everywhere", "time.scheme")
+            self._inertia = (
+                diagonal_matrix(self.comm, self._diagonal)
+                if self.lumped
+                else from_rows(self.comm, rows_of(mass) / self.time._length)
+            )
+            self._require_stable(operator.matrix, ~self.system.constraints(t).fixed)
+        return operator
+
+    def _require_stable(self, stiffness: PETSc.Mat, free: np.ndarray) -> None:
+        if not is_symmetric(self.comm, stiffness, self._diagonal):
+            raise InputError(
+                "no stable explicit step is known with a velocity: choose an implicit scheme", "time.scheme"
+            )
+        gershgorin = largest(self.comm, (abs(rows_of(stiffness)).sum(axis=1) / self._diagonal)[free])
+        if self.lumped and gershgorin <= 2 * (1 + 1e-12):
+            return
+        # Lanczos approaches the eigenvalue from below, hence the margin.
+        growth = Pencil(self.comm, self._inertia, free).largest(stiffness, 1e-5) * (1 + 1e-5)
+        growth = min(growth, gershgorin) if self.lumped else growth
+        if growth > 2:
+            k, limit = self.time._length, 2 * self.time._length / growth
+            unit = 10.0 ** (math.floor(math.log10(limit)) - 3)
+            raise InputError(
+                f"the step {k:.4g} is unstable for this explicit scheme: the largest stable step is "
+                f"{math.floor(limit / unit) * unit:.4g}, which takes {math.ceil(self.time._count * k / limit)} steps",
+                "time.steps" if self.time.step is None else "time.step",
+            )
+
+
+class ImplicitTruncation(RungeKutta):
+    """A backward Euler step that ignores the bounds, then the clip."""
+
+    def __init__(self, system: System, time: Time, options: Solver) -> None:
+        super().__init__(system, time, Tableau.radau_iia(1), options)
+
+    def constraints(self, t: float) -> Constraints:
+        full = self.system.constraints(t)
+        return replace(
+            full,
+            lower=np.where(full.fixed, full.lower, -np.inf),
+            upper=np.where(full.fixed, full.upper, np.inf),
+        )
+
+    def step(self, x: np.ndarray, number: int) -> Solution:
+        t, heat = self.time._at(number), super().step(x, number)
+        bounds = self.system.constraints(t)
+        new = np.clip(heat.x, bounds.lower, bounds.upper)
+        clip = times(self.system.mass(t), np.ones(len(x))) * (new - heat.x) / self.time._length
+        return replace(
+            heat, x=new, force=heat.force + clip, constraints=replace(bounds, laws=heat.constraints.laws)
+        )
