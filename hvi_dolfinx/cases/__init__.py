@@ -1,0 +1,1 @@
+"""Case files: their schema, their way to a model, and the bundled examples."""

@@ -1,0 +1,7 @@
+"""The output folder: summary, history, fields, checkpoints and studies."""
+
+from hvi_dolfinx.results.output import Output
+from hvi_dolfinx.results.recorder import solve
+from hvi_dolfinx.results.studies import study
+
+__all__ = ["Output", "solve", "study"]

@@ -1,0 +1,25 @@
+"""The examples that come with the package."""
+
+from pathlib import Path
+
+from hvi_dolfinx.errors import InputError, resolve
+
+FOLDER = Path(__file__).parent / "examples"
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
+
+
+def headline(path: Path) -> str:
+    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def find_case(name: str) -> Path:
+    """A file, or else a bundled example."""
+    path = Path(name)
+    if path.exists() and not path.is_dir():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise InputError("there is no such case file")
+    return examples()[resolve("case file or example", name, examples())]

@@ -1,0 +1,96 @@
+"""The verbs of the `hvi` command. Each returns the text to print, and imports only what it needs."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hvi_dolfinx.atomic import to_json
+from hvi_dolfinx.cases import bundled
+from hvi_dolfinx.errors import resolve
+from hvi_dolfinx.stack import require_dolfinx
+
+if TYPE_CHECKING:
+    from hvi_dolfinx.cases.case import Case
+
+
+def _load(args: Namespace) -> "Case":
+    require_dolfinx()
+    from hvi_dolfinx.cases.case import load_case
+
+    return load_case(bundled.find_case(args.case), args.set)
+
+
+def solve(args: Namespace) -> str:
+    case = _load(args)
+    from hvi_dolfinx.results.recorder import Recorder
+
+    folder = args.output or Path("output", case.source.name)
+    recorder = Recorder(case.model, case.output, case.exact, case.source)
+    summary = recorder.record(folder, resume=args.resume, overwrite=args.overwrite, progress=True)
+    lines = [
+        "{case}: converged, certificate {residual:.1e}".format(**summary),
+        "  {dofs:,} unknowns, {iterations} Newton steps, path {path}, {ranks} rank(s), {seconds:.1f} s".format(
+            **summary
+        ),
+    ]
+    if case.model.time:
+        lines.append("  {steps} steps to t = {time:g}".format(**summary))
+    for probe in summary["probes"]:
+        bonding = f", bonding {probe['bonding']:.6g}" if "bonding" in probe else ""
+        lines.append(f"  u{_numbers(probe['point'])} = {_numbers(probe['u'])}{bonding}")
+    if "errors" in summary:
+        lines.append(
+            "  errors: " + ", ".join(f"{name} {value:.4e}" for name, value in summary["errors"].items())
+        )
+    return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def _numbers(value: Any) -> str:
+    return f"({', '.join(map(_numbers, value))})" if isinstance(value, list) else f"{value:.8g}"
+
+
+def study(args: Namespace) -> str:
+    case = _load(args)
+    from hvi_dolfinx.results.studies import record_study
+
+    folder = args.output or Path("output", f"{case.source.name}-study")
+    result = record_study(
+        case.model, case.study | {"exact": case.exact}, folder, case.source, args.overwrite, True
+    )
+    return f"{result}\n\nResults are in {folder}"
+
+
+def check(args: Namespace) -> str:
+    case = _load(args)
+    from hvi_dolfinx.analysis.plan import plan_study
+    from hvi_dolfinx.analysis.uniqueness import examine
+    from hvi_dolfinx.results.recorder import Recorder
+
+    run = Recorder(case.model, case.output, case.exact, case.source).run
+    if case.study:
+        plan_study(case.model, exact=case.exact, **case.study)
+    verdict = examine(case.model, run)
+    return (
+        to_json(verdict.to_dict()).rstrip()
+        if args.json
+        else f"{case.source.name} is a valid case.\n{verdict}"
+    )
+
+
+def report(args: Namespace) -> str:
+    from hvi_dolfinx.figures import report as draw
+
+    return f"The report is {draw(args.folder, animate=args.animate)}"
+
+
+def examples(args: Namespace) -> str:
+    known = bundled.examples()
+    if args.name is None:
+        return "\n".join(
+            f"{name:<{max(map(len, known))}}  {bundled.headline(path)}" for name, path in known.items()
+        )
+    text = known[resolve("example", args.name, known)].read_text(encoding="utf-8")
+    # A copy must still find the example's mesh and tables.
+    for path in bundled.FOLDER.iterdir():
+        text = text.replace(f'"{path.name}"', to_json(str(path)).rstrip())
+    return text.rstrip()

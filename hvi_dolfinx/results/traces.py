@@ -1,0 +1,81 @@
+"""Each law's graph with the computed pairs on it, so that a report needs nothing but the folder."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hvi_dolfinx.atomic import to_json, write_text, writing
+from hvi_dolfinx.laws.law import restricted
+from hvi_dolfinx.models.run import Run, Trace
+from hvi_dolfinx.parallel import on_root
+
+MAX_POINTS = 3000  # of one term; more are thinned evenly
+_ARRAYS = ("points", "values", "multipliers", "lower", "upper")
+
+
+def write_traces(run: Run, folder: Path) -> str:
+    """Returns the file's name. Collective."""
+    comm, name = run.space.comm, f"laws/step_{run.step:07d}.json"
+    gathered = [(trace, _gathered(comm, trace)) for trace in run.traces()]
+
+    def write() -> None:
+        terms = [_term(trace, *parts) for trace, parts in gathered]
+        with writing(folder / "laws"):
+            (folder / "laws").mkdir(exist_ok=True)
+        write_text(
+            folder / name, to_json({"format": 1, "step": run.step, "time": run.time, "terms": terms}, None)
+        )
+
+    on_root(comm, write)
+    return name
+
+
+def _gathered(comm: MPI.Comm, trace: Trace) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    kept = np.arange(0, len(trace.values), -(-comm.allreduce(len(trace.values)) // MAX_POINTS) or 1)
+
+    def join(array: Any) -> Any:
+        return np.concatenate(comm.gather(array[kept]) or [array[:0]]) if np.ndim(array) else array
+
+    arrays = {name: join(getattr(trace, name)) for name in _ARRAYS}
+    return arrays, {name: join(trace.variables[name]) for name in sorted(trace.variables)}
+
+
+def _term(trace: Trace, arrays: dict[str, np.ndarray], variables: dict[str, Any]) -> dict[str, Any]:
+    term: dict[str, Any] = {
+        "name": trace.name,
+        "argument": trace.argument,
+        "dim": trace.dim,
+        **arrays,
+        "graph": None,
+    }
+    values = arrays["values"]
+    if trace.law is None or not len(values):
+        return term
+    # A law that differs from node to node is drawn at the one nearest to the middle.
+    node = int(np.argmin(np.linalg.norm(arrays["points"] - arrays["points"].mean(axis=0), axis=1)))
+    given = restricted(variables, np.array(node))
+    breaks = trace.law._breaks_at(given)[:, 0]
+    marks = np.r_[values, breaks if len(breaks) <= 12 else [], arrays["lower"][node], arrays["upper"][node]]
+    low, high = np.min(marks[np.isfinite(marks)]), np.max(marks[np.isfinite(marks)])
+    margin = 0.15 * (high - low) or abs(high) or 1.0
+    grid = np.linspace(0 if trace.argument == "ut" else low - margin, high + margin, 301)
+    grid = np.union1d(grid, breaks[(breaks >= grid[0]) & (breaks <= grid[-1])])
+    left, right = trace.law.limits(grid, **given)
+    if trace.argument == "ut":
+        left[0] = 0
+    stride = -(-len(values) // 500)
+    term["graph"] = {
+        "argument": np.repeat(grid, 2),
+        "subgradient": np.c_[left, right].ravel(),
+        "potential": np.repeat(trace.law.potential(grid, **given), 2),
+        "node": node,
+        "varies": sorted(name for name, value in variables.items() if np.ndim(value) and np.ptp(value)),
+        "pairs": [
+            values[::stride],
+            trace.law.potential(values[::stride], **restricted(variables, np.arange(0, len(values), stride))),
+        ],
+    }
+    return term
