@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from hvi_dolfinx.analysis.solid_uniqueness import examine_solid
 from hvi_dolfinx.analysis.steepness import steepest
 from hvi_dolfinx.analysis.verdict import Verdict
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.models.evolution import SystemRun
 from hvi_dolfinx.models.run import Model, Run
+from hvi_dolfinx.models.solid_run import SolidRun
 from hvi_dolfinx.parallel import anywhere, largest
 from hvi_dolfinx.solver import AffineOperator
 from hvi_dolfinx.solver.algebra import diagonal_matrix, from_rows, rows_of
@@ -29,9 +31,8 @@ def check(model: Model) -> Verdict:
 def examine(model: Any, run: Run) -> Verdict:
     if isinstance(run, SystemRun):
         return _Diffusion(model, run).verdict()
-    from hvi_dolfinx.analysis.solid_uniqueness import examine_solid
-
-    return examine_solid(model, run)
+    assert isinstance(run, SolidRun)
+    return examine_solid(run, moments(run))
 
 
 def moments(run: Run, count: int = _MOMENTS) -> list[float]:

@@ -220,6 +220,13 @@ class Law:
             [*(-each.substitute(u=-u) for each in pieces[::-1]), *pieces],
         )
 
+    def _stretched(self, sign: int) -> Law:
+        """This law for an unknown u whose argument is sign · stretch · (u - centre), both being variables."""
+        u, stretch, centre = variable("u"), sign * variable("stretch"), variable("centre")
+        breaks = [centre + each / stretch for each in self._breaks]
+        pieces = [stretch * each.substitute(u=stretch * (u - centre)) for each in self._pieces]
+        return Law._of(breaks[::sign], pieces[::sign])
+
 
 def _convert(value: Value, variables: Sequence[str], law: bool) -> Expression:
     result = expression(value, variables, law=law)

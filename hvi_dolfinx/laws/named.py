@@ -1,4 +1,4 @@
-"""Named laws for walls and media. The value is the flux that leaves; a parameter may depend on x and t."""
+"""Named laws. For a wall the value is the flux that leaves. A parameter may depend on x and t."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, variable
 from hvi_dolfinx.laws.law import Law
 
-_U = variable("u")
+_U, _BETA = variable("u"), variable("beta")
 
 
 def _values(*values: Any) -> list[Expression]:
@@ -49,3 +49,52 @@ def sawtooth(height: Value, width: Value, *, teeth: int = 3, decay: float = 1.0)
     top, step = _values(height, width)
     rises = [top * decay**k * (_U / step - k) for k in range(teeth)]
     return Law([k * step for k in range(teeth + 1)], [0, *rises, 0])
+
+
+def normal_compliance(stiffness: Value, *, exponent: Value = 1) -> Law:
+    """A soft layer: no tension, and the pressure stiffness · un^exponent."""
+    k, power = _values(stiffness, exponent)
+    return Law([0], [0, k * _U**power])
+
+
+def normal_glue(stiffness: Value, reach: Value, *, compliance: Value = 0) -> Law:
+    """Glue that pulls with stiffness · β² · |un| up to the opening `reach`, and no harder beyond it.
+
+    In compression it is a soft layer with the stiffness `compliance`.
+    """
+    k, limit, layer = _values(stiffness, reach, compliance)
+    return Law([-limit, 0], [-k * _BETA**2 * limit, k * _BETA**2 * _U, layer * _U])
+
+
+def tangential_glue(stiffness: Value, reach: Value) -> Law:
+    """Glue that resists slip with stiffness · β² · ut up to the slip `reach`, and no harder beyond it."""
+    k, limit = _values(stiffness, reach)
+    return Law([limit], [k * _BETA**2 * _U, k * _BETA**2 * limit])
+
+
+def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: Value = 0) -> Law:
+    """A bilinear bond: the tension rises to `strength` at the opening `peak`, and is gone at `failure`."""
+    top, a, b, layer = _values(strength, peak, failure, compliance)
+    return Law([-b, -a, 0], [0, -top * (_U + b) / (b - a), top * _U / a, layer * _U])
+
+
+def tresca(limit: Value) -> Law:
+    """Sticks until the tangential stress reaches `limit`, then slips under that stress."""
+    return Law([], _values(limit))
+
+
+def coulomb(coefficient: Value) -> Law:
+    """Tresca's law with the limit coefficient · pressure."""
+    return Law([], [expression(coefficient) * variable("pressure")])
+
+
+def power_friction(factor: Value, exponent: Value) -> Law:
+    """The tangential stress factor · ut^exponent."""
+    k, power = _values(factor, exponent)
+    return Law([], [k * _U**power])
+
+
+def slip_weakening(static: Value, dynamic: Value, length: Value) -> Law:
+    """Friction that falls from `static` towards `dynamic` as exp(-ut / length)."""
+    top, rest, scale = _values(static, dynamic, length)
+    return Law([], [rest + (top - rest) * apply("exp", -_U / scale)])

@@ -14,7 +14,7 @@ from hvi_dolfinx.expressions import Expression, apply, expression, number, varia
 from hvi_dolfinx.expressions.forms import to_ufl
 from hvi_dolfinx.expressions.tree import CONDITIONS, COORDINATES, located
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import agreed, anywhere
+from hvi_dolfinx.parallel import agreed, anywhere, smallest
 
 type Formulas = list[Expression]  # a scalar, or a vector's or a matrix's entries by rows
 
@@ -48,7 +48,7 @@ class Data:
         ):
             wanted = ("one value", "a list of {0} values", "one value or {0} rows of {0}")[len(shape)]
             raise InputError(
-                f"expected {wanted.format(self.mesh.dim)}" + f" on a {self.mesh.dim}D mesh" * bool(shape)
+                f"expected {wanted.format(*shape)}" + f" on a {self.mesh.dim}D mesh" * bool(shape)
             )
         rows = [
             value[i, :] if len(getattr(value, "ufl_shape", ())) == 2 else value[i] for i in range(shape[0])
@@ -152,6 +152,16 @@ class Data:
             self._checks.append(check)
         else:
             check(0.0)
+
+    def least(self, formula: Expression, t: float) -> float:
+        """Over the sample points. NaN for what was given in UFL."""
+        if any(name.startswith("ufl ") for name in formula.variables):
+            return np.nan
+        found = [
+            np.min(formula(located(each, t) | self._markers), initial=np.inf)
+            for each in self._samples(formula.variables)
+        ]
+        return smallest(self.comm, found)
 
     def set_time(self, t: float) -> None:
         self.t.value = t

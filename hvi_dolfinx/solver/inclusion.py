@@ -59,13 +59,17 @@ class InclusionSolver:
     def path(self) -> str:
         return "condensed" if self._condensed else self._linear.path if self._whole else "none"
 
-    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> Solution:
+    def smoothed(self, true: Constraints) -> Constraints:
+        """The constraints that are really solved: the true ones, unless a fixed regularisation is set."""
+        if self.options.regularization is None:
+            return true
+        if self._regularized is None or self._regularized[0] is not true:
+            self._regularized = true, true.regularized(self.options.regularization)
+        return self._regularized[1]
+
+    def solve(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float = 0.0) -> Solution:
         """The local minimiser reached from x. Raises ConvergenceError unless it is certified."""
-        true, tolerance, steps = constraints, self.options.tolerance, 0
-        if self.options.regularization is not None:
-            if self._regularized is None or self._regularized[0] is not true:
-                self._regularized = true, true.regularized(self.options.regularization)
-            constraints = self._regularized[1]
+        constraints, tolerance, steps = self.smoothed(true), tolerance or self.options.tolerance, 0
         self._choose(operator, constraints)
         if self._condensed and isinstance(operator, AffineOperator):
             attempt = self._condensed.solve(operator, constraints, x, tolerance)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.slip import SlipPieces
 
 
 def selections(
@@ -34,3 +35,13 @@ def selections(
     ]
     on_bound = (x <= constraints.lower) | (x >= constraints.upper)
     return chosen, np.where(on_bound, -force - low - fraction * span, 0)
+
+
+def disc_selections(
+    constraints: Constraints, x: np.ndarray, force: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The size that each entry of each disc's law selects, and each disc's force in the plane of its slip."""
+    with np.errstate(all="ignore"):
+        pieces = SlipPieces(constraints, x, force, np.ones(len(x)))
+    size = np.where(pieces.stuck, -pieces.radial.force, pieces.size)
+    return selections(pieces.discs.radial, pieces.radial.x, -size)[0], size[:, None] * pieces.direction

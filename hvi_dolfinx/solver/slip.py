@@ -53,6 +53,9 @@ class SlipPieces(Pieces):
         self.radial = along(np.where(still, -strength, pull))
         self.size[still] = self.radial.law_force[still]
         self.stuck = still & (self.radial.residual >= 0)
+        idle = still & (strength == 0) & (self.size <= 0)  # no friction, so nothing to overcome
+        self.stuck &= ~idle
+        self.direction[idle] = [1, 0]
         if before and hold is Hold.EVERYTHING:
             self.stuck |= before.stuck
         push = self.direction * stretch

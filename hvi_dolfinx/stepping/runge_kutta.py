@@ -56,8 +56,7 @@ class RungeKutta:
         if s == 1:
             return self.solver.solve(operator, constraints[0], x)
         solution = self.solver.solve(operator, self._joined(constraints), np.repeat(x, s))
-        last, width = slice(s - 1, None, s), self.solver.options.regularization
-        final = constraints[-1] if width is None else constraints[-1].regularized(width)
+        last, final = slice(s - 1, None, s), self.solver.smoothed(constraints[-1])
         return replace(
             solution, x=solution.x[last].copy(), force=solution.force[last] / b[-1], constraints=final
         )

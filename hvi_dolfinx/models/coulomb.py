@@ -1,0 +1,70 @@
+"""Friction that depends on the pressure: a fixed point of problems in which the pressure is given."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hvi_dolfinx.errors import ConvergenceError
+from hvi_dolfinx.parallel import total
+from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution
+
+_MAX_ROUNDS = 300
+_DEPTH = 8  # of Anderson's acceleration
+
+
+def solve_with_pressure(
+    solver: InclusionSolver,
+    operator: Operator,
+    constraints: Callable[[np.ndarray], Constraints],
+    pressure_of: Callable[[Solution], np.ndarray],
+    x: np.ndarray,
+    pressure: np.ndarray,
+    area: np.ndarray,
+) -> Solution:
+    """Returns a solution that is certified with its own pressure in the law. Collective."""
+    comm, tolerance = solver.comm, solver.options.tolerance
+    iterations, best, mixing, certificate = 0, np.inf, 1.0, 1.0
+    misses: list[np.ndarray] = []
+    updates: list[np.ndarray] = []
+    for round_ in range(_MAX_ROUNDS):
+        accuracy = max(tolerance / 2, min(1e-3 * certificate, 1e-4))
+        try:
+            solution = solver.solve(operator, constraints(pressure), x, accuracy)
+        except ConvergenceError:
+            if round_:
+                raise
+            # Only friction may hold the body, and the last pressure was too low for that: start stuck.
+            bounds = constraints(pressure)
+            load = np.abs(operator.residual(np.clip(x, bounds.lower, bounds.upper))).sum()
+            pressure = np.full(len(pressure), 100 * float(total(comm, load) / total(comm, area.sum())))
+            continue
+        x, found, iterations = solution.x, pressure_of(solution), iterations + solution.iterations
+        own = constraints(found)
+        certificate = solver.certificate(operator, solver.smoothed(own), x, solution.force)
+        if certificate <= tolerance:
+            residual = solver.certificate(operator, own, x, solution.force)
+            return replace(solution, residual=residual, iterations=iterations)
+        miss = (found - pressure) * np.sqrt(area)
+        size = float(total(comm, miss @ miss))
+        if size > 4 * best:  # the extrapolation overshot: forget it, and go more gently
+            misses, updates, mixing = [], [], max(0.7 * mixing, 0.2)
+        best = size if not misses else min(best, size)
+        misses, updates = (
+            [*misses[-_DEPTH:], miss],
+            [*updates[-_DEPTH:], pressure + mixing * (found - pressure)],
+        )
+        pressure = updates[-1]
+        if len(misses) > 1:
+            changes = np.diff(misses, axis=0)
+            gram = total(comm, changes @ np.vstack([changes, miss]).T)
+            scale = np.sqrt(gram.diagonal()).clip(1e-300)
+            shares = (
+                np.linalg.lstsq(gram[:, :-1] / np.outer(scale, scale), gram[:, -1] / scale, rcond=1e-10)[0]
+                / scale
+            )
+            pressure = np.maximum(pressure - shares @ np.diff(updates, axis=0), 0)
+    raise ConvergenceError(
+        f"the pressure in the friction law did not settle in {_MAX_ROUNDS} rounds (certificate {certificate:.1e}); "
+        "with a large coefficient, Coulomb's law may have no solution"
+    )
