@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from itertools import permutations
-from typing import Any
 
 from mpi4py import MPI
 
@@ -32,59 +31,80 @@ def pattern(cell: str, diagonal: str) -> list[list[int]]:
 
 
 def build_grid(comm: MPI.Comm, lines: Sequence[np.ndarray], cell: str, diagonal: str) -> GroupedMesh:
-    """Collective. DOLFINx's own shapes are made on one rank and then partitioned as a graph, at twice the cost."""
+    """Collective. Ownership and numbering follow from the block structure, so the topology is stated outright.
+
+    `create_mesh` would build, partition and reorder the dual graph, which takes longer than the solve.
+    """
     dim, counts = len(lines), [len(line) - 1 for line in lines]
-    corners = [count + 1 for count in counts]
-    crossed = cell == "triangle" and diagonal == "crossed"
+    crossed, blocks = cell == "triangle" and diagonal == "crossed", _Blocks(counts, comm.size)
+    ranges = [np.arange(*ends) for ends in blocks.boxes(comm.rank)]
+    boxes = [each.ravel() for each in np.meshgrid(*ranges, indexing="ij")]
+    vertex_ranges = [np.r_[each, each[-1:] + 1] for each in ranges]
+    vertices = [each.ravel() for each in np.meshgrid(*vertex_ranges, indexing="ij")]
+    owners, places = blocks.owners(vertices)
 
-    boxes = _share(comm, math.prod(counts))
-    index = np.unravel_index(boxes, counts)
-    offsets = [[corner >> axis & 1 for axis in range(dim)] for corner in range(2**dim)]
-    origin = np.ravel_multi_index(index, corners)
-    nodes = [origin + np.ravel_multi_index(offset, corners) for offset in offsets]
-    nodes += [math.prod(corners) + boxes] * crossed
-    cells = np.column_stack(nodes)[:, pattern(cell, diagonal)]
-
-    mine = _share(comm, math.prod(corners) + math.prod(counts) * crossed)
-    x = _points(lines, mine[mine < math.prod(corners)])
+    # Local numbers: the owned vertices, the centres of crossed squares, the ghosts.
+    mine, centres = owners == comm.rank, len(boxes[0]) * crossed
+    owned = int(mine.sum()) + centres
+    local = np.where(mine, places, owned + np.cumsum(~mine) - 1).astype(np.int32)
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    ghosts = starts[owners[~mine]] + places[~mine]
+    vertex_map = dolfinx.common.IndexMap(comm, owned, ghosts, owners[~mine].astype(np.int32), 1)
+    x, numbers = np.zeros((len(local) + centres, 3)), np.empty(len(local) + centres, np.int64)
+    numbers[local] = np.ravel_multi_index(vertices, [count + 1 for count in counts])
+    for axis, line in enumerate(lines):
+        x[local, axis] = line[vertices[axis]]
+    lattice = local.reshape([len(each) for each in vertex_ranges])
+    shifts = ([np.s_[1:] if corner >> axis & 1 else np.s_[:-1] for axis in range(dim)] for corner in range(2**dim))
+    nodes, box_numbers = [lattice[tuple(shift)].ravel() for shift in shifts], np.ravel_multi_index(boxes, counts)
     if crossed:
-        centres = [(line[1:] + line[:-1]) / 2 for line in lines]
-        x = np.vstack([x, _points(centres, mine[mine >= math.prod(corners)] - math.prod(corners))])
+        nodes.append(np.arange(owned - centres, owned, dtype=np.int32))
+        x[nodes[-1]] = (x[nodes[0]] + x[nodes[3]]) / 2
+        numbers[nodes[-1]] = math.prod(count + 1 for count in counts) + box_numbers
 
-    owners = np.repeat(_owners(index, counts, comm.size), cells.shape[1]).astype(np.int32)
-
-    def partitioner(*_: Any) -> Any:
-        return dolfinx.graph.adjacencylist(owners[:, None])._cpp_object
-
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    mesh = dolfinx.mesh.create_mesh(
-        comm, cells.reshape(-1, cells.shape[2]), domain, x, partitioner if comm.size > 1 else None
+    parts = np.array(pattern(cell, diagonal))
+    cells = np.ascontiguousarray(np.column_stack(nodes)[:, parts].reshape(-1, parts.shape[1]))
+    original = (box_numbers[:, None] * len(parts) + np.arange(len(parts))).ravel()
+    cell_type = dolfinx.mesh.to_type(cell)
+    topology = dolfinx.cpp.mesh.Topology(
+        cell_type, vertex_map, dolfinx.common.IndexMap(comm, len(cells)), dolfinx.cpp.graph.AdjacencyList_int32(cells), original
     )
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+    cmap = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, cells, cmap, np.ascontiguousarray(x[:, :dim]), numbers)
+    mesh = dolfinx.mesh.Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
     return GroupedMesh(mesh, _sides(mesh, lines), [])
 
 
-def _share(comm: MPI.Comm, count: int) -> np.ndarray:
-    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+class _Blocks:
+    """The grid cut into one block of boxes per rank, as near to cubes as the rank count's factors allow."""
 
-
-def _points(lines: Sequence[np.ndarray], numbers: np.ndarray) -> np.ndarray:
-    index = np.unravel_index(numbers, [len(line) for line in lines])
-    return np.column_stack([line[i] for line, i in zip(lines, index, strict=True)])
-
-
-def _owners(index: tuple[np.ndarray, ...], counts: list[int], ranks: int) -> np.ndarray:
-    """Cut the grid into as cubic blocks as the rank count's factors allow."""
-    parts, factor = [1] * len(counts), ranks
-    while ranks > 1:
-        if ranks % factor == 0 and all(factor % smaller for smaller in range(2, math.isqrt(factor) + 1)):
+    def __init__(self, counts: list[int], ranks: int) -> None:
+        self.parts, factors, factor = [1] * len(counts), [], 2
+        while ranks > 1:
+            if ranks % factor:
+                factor += 1
+            else:
+                factors.append(factor)
+                ranks //= factor
+        for factor in reversed(factors):
             # Ties go to the last axis, which shares out a wall on the left or right.
-            axis = max(range(len(counts)), key=lambda axis: (counts[axis] / parts[axis], axis))
-            parts[axis] *= factor
-            ranks //= factor
-        else:
-            factor -= 1
-    block = [i * part // count for i, part, count in zip(index, parts, counts, strict=True)]
-    return np.ravel_multi_index(block, parts)
+            axis = max(range(len(counts)), key=lambda axis: (counts[axis] / self.parts[axis], axis))
+            self.parts[axis] *= factor
+        self.cuts = [count * np.arange(part + 1) // part for count, part in zip(counts, self.parts, strict=True)]
+
+    def boxes(self, rank: int) -> list[np.ndarray]:
+        return [cuts[k : k + 2] for cuts, k in zip(self.cuts, np.unravel_index(rank, self.parts), strict=True)]
+
+    def owners(self, vertices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The rank of each vertex, and its place among that rank's. A block owns its lower faces."""
+        ranks, places = np.zeros_like(vertices[0]), np.zeros_like(vertices[0])
+        for index, cuts in zip(vertices, self.cuts, strict=True):
+            ends = np.r_[cuts[:-1], cuts[-1] + 1]
+            block = np.searchsorted(ends, index, "right") - 1
+            ranks = ranks * (len(cuts) - 1) + block
+            places = places * np.diff(ends)[block] + index - ends[block]
+        return ranks, places
 
 
 def _sides(mesh: dolfinx.mesh.Mesh, lines: Sequence[np.ndarray]) -> list[Group]:

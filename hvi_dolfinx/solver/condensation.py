@@ -38,6 +38,7 @@ class Condensation:
         self.interior, self.wall, self.seam = (
             np.flatnonzero(kind == each) for each in (_INTERIOR, _WALL, _SEAM)
         )
+        self._prescribed = np.flatnonzero(kind == _PRESCRIBED)
         self.smooth = (kind == _INTERIOR) | (kind == _SEAM)
         self.wall_size, self.seam_size = (comm.allreduce(len(each)) for each in (self.wall, self.seam))
         self._gathered: tuple[Constraints, Any] | None = None
@@ -76,6 +77,8 @@ class Condensation:
         with agreed(comm):
             self._local = Elimination(inner, right[:, near], below[:, near].T.tocsr(), corner)
         self.interior = self.interior[self._local.order]
+        self._sources = np.zeros(len(stiffness), np.intp)
+        self._sources[self.interior[::-1]] = np.arange(len(self.interior))
 
         schur = np.zeros((size, size))
         schur[np.ix_(near, near)] = self._local.schur
@@ -104,7 +107,7 @@ class Condensation:
         m, size = self.wall_size, self.wall_size + self.seam_size
         both = np.zeros((2, size))
         both[0, self._own_places], both[1, self._own_places] = x[self._own], force[self._own]
-        both[1, self._near] += self._local.condense(force[self.interior])
+        both[1, self._near] += self._local.condense(force, self.interior)
         (old, condensed), answer = self._summed(both), None
         with agreed(self.comm):
             if self.comm.rank == 0:
@@ -117,7 +120,10 @@ class Condensation:
                     new[m:] -= settling + self._from_wall @ (new[:m] - old[:m])
                 answer = new, old - new, report
         new, change, report = self.comm.bcast(answer) if self.comm.size > 1 else answer  # type: ignore[misc]
-        x[self.interior] -= self._local.expand(change[self._near])
+        # Gathering all and mending the few others is far quicker than scattering the interior.
+        kept = x[self._prescribed]
+        x -= np.take(self._local.expand(change[self._near]), self._sources, mode="clip")
+        x[self._prescribed] = kept
         x[self._own] = new[self._own_places]
         return report
 

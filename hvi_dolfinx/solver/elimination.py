@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
-_SOR = PETSc.Mat.SORType
+_SWEEP = PETSc.Mat.SORType.FORWARD_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
 
 
 class Elimination:
@@ -34,7 +34,7 @@ class Elimination:
         del blocks
         try:
             factors = splu(
-                transpose, "NATURAL", 0.0, panel_size=8, options={"SymmetricMode": True, "Equil": False}
+                transpose, "NATURAL", 0.0, panel_size=4, options={"SymmetricMode": True, "Equil": False}
             )
         except RuntimeError as error:
             raise ArithmeticError(error) from None
@@ -44,24 +44,29 @@ class Elimination:
         del factors, transpose
         self._corners = lower[size:, size:].toarray(), upper[size:, size:].toarray()
         self.schur = self._corners[0] @ self._corners[1] - np.diag(corner)
-        self._lower, self._upper = _sequential(lower), _sequential(upper)
+        # Numbered backwards, the upper factor is a lower one too, and is read in the order of memory.
+        upper.sort_indices()
+        backwards = (upper.data[::-1].copy(), upper.shape[0] - 1 - upper.indices[::-1], upper.nnz - upper.indptr[::-1])
+        self._lower, self._upper = _sequential(lower), _sequential(sp.csr_array(backwards, shape=upper.shape))
         self._a, self._b = self._lower.createVecs()
 
-    def condense(self, rhs: np.ndarray) -> np.ndarray:
-        """-C A⁻¹ rhs, for a right-hand side already in `order`."""
+    def condense(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """-C A⁻¹ b, for the right-hand side b = values[index], already in `order`."""
         if not self.size:
             return np.zeros(len(self.schur))
-        self._a.array[: self.size], self._a.array[self.size :] = rhs, 0
-        self._lower.SOR(self._a, self._b, sortype=_SOR.FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        np.take(values, index, out=self._a.array[: self.size], mode="clip")
+        self._a.array[self.size :] = 0
+        self._lower.SOR(self._a, self._b, sortype=_SWEEP)
         return self._corners[0] @ self._b.array[self.size :]
 
     def expand(self, border: np.ndarray) -> np.ndarray:
-        """A⁻¹ (rhs - B border), in `order`, for the right-hand side last condensed."""
+        """A⁻¹ (b - B border), in the reverse of `order`, for the right-hand side last condensed."""
         if not self.size:
-            return np.empty(0)
+            return np.zeros(1)
         self._b.array[self.size :] = self._corners[1] @ border
-        self._upper.SOR(self._b, self._a, sortype=_SOR.BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
-        return self._a.array[: self.size]
+        self._a.array[:] = self._b.array[::-1]
+        self._upper.SOR(self._a, self._b, sortype=_SWEEP)
+        return self._b.array[len(border) :]
 
 
 def _sequential(rows: sp.csr_array) -> PETSc.Mat:
