@@ -109,6 +109,12 @@ def picture(figure: Figure) -> Image.Image:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(
-            buffer, format="png", dpi="figure", facecolor="white", pil_kwargs={"compress_level": 1}
+            buffer,
+            format="png",
+            dpi="figure",
+            facecolor="white",
+            bbox_inches="tight",
+            pad_inches=0.1,
+            pil_kwargs={"compress_level": 1},
         )
     return Image.open(buffer).convert("RGB")
