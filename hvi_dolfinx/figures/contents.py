@@ -23,7 +23,7 @@ from hvi_dolfinx.figures.walls import wall_plates
 MOST_SNAPSHOTS, MOST_FRAMES = 12, 40
 NO_OPENGL = (
     "PyVista could not render with OpenGL, so matplotlib drew the fields. "
-    "On Debian or Ubuntu, install libegl1, libopengl0 and libgl1-mesa-dri."
+    "On Debian or Ubuntu, install libegl1 and libgl1-mesa-dri."
 )
 
 

@@ -39,7 +39,8 @@ def _draw_table(axes: Axes, rows: list[dict[str, Any]], size: str) -> None:
     rows = sorted(rows, key=lambda row: row[size])
     sizes = np.array([row[size] for row in rows], float)
     axes.set(xscale="log", yscale="log", title=f"Convergence in {size}")
-    entries, guides, left_out = [], {}, False
+    entries, left_out = [], False
+    guides: dict[float, tuple[np.ndarray, np.ndarray]] = {}
     for key, (label, style, colour) in _ERRORS.items():
         if not any(key in row for row in rows):
             continue

@@ -59,8 +59,10 @@ def solution_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
             f"{name} = {cut.points[0, axis]:.4g}"
             for axis, (name, cut) in enumerate(zip("xyz", cuts, strict=True))
         ]
+        frame = scenes.outline(last)
+        cuts = [replace(cut, outline=frame) for cut in cuts]
         caption = f"The three slices, each seen face on{when and ', at '}{when}."
-        yield Plate("slices", Panels(cuts, titles, "u", apart=True).figure(painter), caption)
+        yield Plate("slices", Panels(cuts, titles, "u", along=range(3)).figure(painter), caption)
 
 
 def contact_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
@@ -77,7 +79,7 @@ def contact_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
         else:
             marks = contact_set([term[i] for term in moments.terms], grid)
         maps.append(Scene(marks=marks))
-    if not any(each.marks for each in maps):
+    if not any(len(points) for each in maps for points in each.marks.values()):
         return
     outline = scenes.outline(moments.grids[-1])
     if not len(outline):  # a smooth body in 3D has no edges, but the view needs its extent
@@ -87,8 +89,6 @@ def contact_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
     caption = "The nodes that rest on a bound, or on a jump of a law."
     if solid:
         caption = "The status of each contact node, on the body at rest."
-    elif not any(len(points) for each in maps for points in each.marks.values()):
-        caption = "No node rests on a bound, or on a jump of a law."
     yield Plate("contact", panels.figure(painter), caption)
 
 

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from PIL import Image, PngImagePlugin
 
 from hvi_dolfinx.atomic import replacing, writing
@@ -44,9 +45,13 @@ class Gallery:
             text.add_text("Comment", _stamp(path))
             frames[0].save(buffer, "png", pnginfo=text)
         else:
-            # One palette, from the frame with the most to show, keeps the colour bar from flickering.
-            palette = frames[-1].quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=1)
-            first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+            # One palette for all frames keeps the colour bar from flickering.
+            size = frames[-1].size
+            strip = np.concatenate([np.asarray(frame.resize(size))[::3, ::3] for frame in frames])
+            palette = Image.fromarray(strip).quantize(255, Image.Quantize.MAXCOVERAGE)
+            first, *rest = (
+                frame.resize(size).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames
+            )
             pauses = [max(100, min(400, 4000 // len(frames)))] * len(rest) + [1200]
             first.save(
                 buffer,

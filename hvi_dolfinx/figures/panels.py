@@ -15,13 +15,13 @@ from hvi_dolfinx.figures.painter import Painter
 from hvi_dolfinx.figures.scenes import Scene
 from hvi_dolfinx.figures.states import STATES
 from hvi_dolfinx.figures.style import FIELD_COLOURS, WIDTH, legend, limits, new_figure, number_axis
-from hvi_dolfinx.figures.views import View, view_of
+from hvi_dolfinx.figures.views import Flat, View, view_of
 
 
 class Panels:
     """`label` names the colours. `height` names the third axis of a warped surface.
 
-    Scenes that are `apart` each get a view of their own.
+    With `along`, each scene is seen along a coordinate of its own.
     """
 
     def __init__(
@@ -30,12 +30,12 @@ class Panels:
         titles: Sequence[str],
         label: str = "",
         height: str = "",
-        apart: bool = False,
+        along: Sequence[int] = (),
     ) -> None:
         self.scenes, self.titles, self.label = scenes, titles, label
-        corners = [scene.corners() for scene in scenes]
-        shared = view_of(np.concatenate(corners), height)
-        self.views = [view_of(each) if apart else shared for each in corners]
+        corners = np.concatenate([scene.corners() for scene in scenes])
+        self.views: list[View] = [Flat(corners, axis) for axis in along]
+        self.views = self.views or [view_of(corners, height)] * len(scenes)
         self.span = limits(scene.values for scene in scenes)
 
     def figure(self, painter: Painter, only: int | None = None) -> Figure:

@@ -77,9 +77,12 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure((width, height), dpi=DPI, layout="constrained", facecolor="white")
 
 
-def number_axis(axis: Any, bins: int = 6) -> None:
-    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10]))
+def number_axis(axis: Any, bins: int = 7) -> None:
+    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=3 if bins > 3 else 2))
     axis.set_major_formatter(_Numbers())
+    if axis.axis_name == "y" and len(axis.get_label_text()) == 1:  # a u on its side is easily misread
+        axis.label.set(rotation=0, rotation_mode="default", va="center")
+        axis.labelpad = 9
 
 
 def label_axes(axes: Axes, x: str, y: str, grid: bool = True) -> None:

@@ -173,7 +173,7 @@ def _draw_route(axes: Axes, path: Route, grid: Grid) -> None:
         points = path.points[piece, :2]
         axes.plot(*points.T, color=BLUE, lw=2)
         if len(path.pieces) <= 8:
-            for i in {0, (len(piece) - 1) // 3, 2 * (len(piece) - 1) // 3}:
+            for i in set(np.searchsorted(places, places[0] + np.ptp(places) * np.array([0, 0.35, 0.7]))):
                 axes.plot(*points[i], "o", color=INK, ms=4)
                 axes.annotate(f"{places[i]:.3g}", points[i], (4, 4), textcoords="offset points", size=8)
     label_axes(axes, "x", "y", grid=False)
