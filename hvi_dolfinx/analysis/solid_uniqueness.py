@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from hvi_dolfinx.analysis.steepness import steepest
 from hvi_dolfinx.analysis.verdict import Verdict
-from hvi_dolfinx.laws.law import restricted
+from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.models.solid_run import SolidRun
 from hvi_dolfinx.models.space import Space
 from hvi_dolfinx.parallel import largest

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.expressions.tree import CONDITIONS, Expression
+from hvi_dolfinx.expressions.calculus import has_switch
+from hvi_dolfinx.expressions.tree import Expression, restricted
 from hvi_dolfinx.laws import Law
-from hvi_dolfinx.laws.law import restricted
 from hvi_dolfinx.laws.polyline import Polyline
 
 _FRACTIONS = np.unique(np.r_[np.linspace(0, 1, 201), np.logspace(-14, -2, 37), 1 - np.logspace(-14, -2, 37)])
@@ -48,7 +48,7 @@ def _steepest(
         return float(badness(law._rate)[(starts < ends).any(axis=1)].max(initial=0))
     worst = 0.0
     for piece, slope, a, b in zip(law._pieces, law._slopes, starts, ends, strict=True):
-        if (a < b).any() and piece.fold(_switches) and _jumps_inside(piece, variables, a, b, badness):
+        if (a < b).any() and piece.fold(has_switch) and _jumps_inside(piece, variables, a, b, badness):
             return np.inf
         u = _samples(a, b)
         for zoom in range(3):
@@ -72,10 +72,6 @@ def _samples(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.sort(
         np.clip(np.vstack([spread, anchor - _DISTANCES[:, None], anchor + _DISTANCES[:, None]]), a, b), axis=0
     )
-
-
-def _switches(node: Expression, inner: list[bool]) -> bool:
-    return any(inner) or (node.op in (*CONDITIONS, "sign", "call") and "u" in node.variables)
 
 
 def _jumps_inside(

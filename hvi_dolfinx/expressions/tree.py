@@ -188,3 +188,8 @@ def located(points: np.ndarray, t: float = 0.0) -> dict[str, Any]:
     """The variables at `points`, a row each. Coordinates beyond the mesh's dimension are zero."""
     axes = {name: points[:, i] if i < points.shape[1] else 0.0 for i, name in enumerate(COORDINATES)}
     return axes | {"t": t}
+
+
+def restricted(variables: Mapping[str, Any], index: np.ndarray) -> dict[str, Any]:
+    """The variables at some of the points. Scalars hold for all."""
+    return {name: value[index] if np.ndim(value) else value for name, value in variables.items()}

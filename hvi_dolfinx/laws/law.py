@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, number, variable
-from hvi_dolfinx.expressions.calculus import derivative
+from hvi_dolfinx.expressions.calculus import derivative, has_switch, integrate
 from hvi_dolfinx.expressions.parser import VARIABLES
+from hvi_dolfinx.expressions.tree import restricted
 
 type Variables = Mapping[str, Any]
 
 # One-sided limits closer than this, relative to the graph's height, differ by rounding only.
 JUMP_TOLERANCE = 1e-13
-_GAUSS = {count: np.polynomial.legendre.leggauss(count) for count in (1, 3, 8)}
 
 
 class Law:
@@ -80,12 +80,11 @@ class Law:
         return left.reshape(shape), right.reshape(shape)
 
     def potential(self, u: ArrayLike, **variables: ArrayLike) -> np.ndarray:
-        """j(u), with j(0) = 0, by Gauss quadrature piece by piece."""
+        """j(u), with j(0) = 0, by adaptive quadrature piece by piece."""
         shape, (at,), given = self._flat(variables, u)
-        # Panels shrink towards both ends of a piece, where a power law is not smooth.
-        half = np.r_[0, 2.0 ** np.arange(-30, -4), np.linspace(1 / 16, 0.5, 8)]
-        panels = np.r_[half, 1 - half[-2::-1]]
-        return self._integral(np.zeros_like(at), at, self._breaks_at(given), given, panels).reshape(shape)
+        return self._integral(np.zeros_like(at), at, self._breaks_at(given), given, precise=True).reshape(
+            shape
+        )
 
     def regularized(self, width: Value) -> Law:
         """The continuous law in which each break is bridged by a straight ramp of this width.
@@ -170,7 +169,7 @@ class Law:
         end: np.ndarray,
         breaks: np.ndarray,
         variables: Variables,
-        panels: Any = (0, 1),
+        precise: bool = False,
     ) -> np.ndarray:
         """j(end) - j(start), free of the cancellation that a difference of potentials would suffer."""
         result = np.zeros(len(start))
@@ -181,12 +180,10 @@ class Law:
             a, b = np.clip(start, low, high), np.clip(end, low, high)
             moved = np.flatnonzero(a != b)
             a, length, given = a[moved], (b - a)[moved], restricted(variables, moved)
-            points, weights = _GAUSS[1 if slope.op == "number" else 3 if len(panels) == 2 else 8]
-            mean: Any = 0.0
-            for p, q in pairwise(panels):
-                for point, weight in zip(p + (q - p) * (points + 1) / 2, (q - p) * weights / 2, strict=True):
-                    mean = mean + weight * piece({**given, "u": a + point * length})
-            result[moved] += mean * length
+            if "u" not in slope.variables and not piece.fold(has_switch):
+                result[moved] += length * piece({**given, "u": a + length / 2})
+            else:
+                result[moved] += integrate(piece, a, length, given, precise)
         return result
 
     def _sides(self, breaks: np.ndarray, variables: Variables, slopes: bool = False) -> list[np.ndarray]:
@@ -233,11 +230,6 @@ def _convert(value: Value, variables: Sequence[str], law: bool) -> Expression:
     if result.op == "number" and not np.isfinite(result.payload):
         raise InputError("the values must be finite; state a rigid limit as `lower` or `upper`")
     return result
-
-
-def restricted(variables: Variables, index: np.ndarray) -> dict[str, Any]:
-    """The variables at some of the entries. Scalars hold for all."""
-    return {name: value[index] if np.ndim(value) else value for name, value in variables.items()}
 
 
 def piece_of(breaks: np.ndarray, u: np.ndarray, side: Any) -> np.ndarray:

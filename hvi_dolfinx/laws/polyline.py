@@ -1,7 +1,6 @@
 """A measured law: thousands of straight pieces at the cost of a few."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,7 +64,12 @@ class Polyline(Law):
         return self._rate[piece]
 
     def _integral(
-        self, start: np.ndarray, end: np.ndarray, breaks: np.ndarray, variables: Variables, panels: Any = None
+        self,
+        start: np.ndarray,
+        end: np.ndarray,
+        breaks: np.ndarray,
+        variables: Variables,
+        precise: bool = False,
     ) -> np.ndarray:
         a, b = np.minimum(start, end), np.maximum(start, end)
         i, j = np.searchsorted(self._knots, a, "right"), np.searchsorted(self._knots, b, "right")

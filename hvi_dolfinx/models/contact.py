@@ -9,9 +9,8 @@ import numpy as np
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.convert import SPACE_TIME
-from hvi_dolfinx.expressions.tree import located
+from hvi_dolfinx.expressions.tree import located, restricted
 from hvi_dolfinx.laws import Law
-from hvi_dolfinx.laws.law import restricted
 from hvi_dolfinx.models.contact_nodes import ContactNodes
 from hvi_dolfinx.models.data import position
 from hvi_dolfinx.models.entries import Contact

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dolfinx import fem
 
-from hvi_dolfinx.expressions.tree import COORDINATES
-from hvi_dolfinx.laws.law import restricted
+from hvi_dolfinx.expressions.tree import COORDINATES, restricted
 from hvi_dolfinx.models.entries import labels
 from hvi_dolfinx.models.run import Trace
 from hvi_dolfinx.models.space import Space

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hvi_dolfinx.atomic import to_json, write_text, writing
-from hvi_dolfinx.laws.law import restricted
+from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.models.run import Run, Trace
 from hvi_dolfinx.parallel import on_root
 

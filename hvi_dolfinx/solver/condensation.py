@@ -76,6 +76,8 @@ class Condensation:
         del rows, transposed
         with agreed(comm):
             self._local = Elimination(inner, right[:, near], below[:, near].T.tocsr(), corner)
+            del inner
+            self._local.factorise()
         self.interior = self.interior[self._local.order]
         self._sources = np.zeros(len(stiffness), np.intp)
         self._sources[self.interior[::-1]] = np.arange(len(self.interior))

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.laws.law import Law, piece_of, restricted
+from hvi_dolfinx.expressions.tree import restricted
+from hvi_dolfinx.laws.law import Law, piece_of
 
 
 @dataclass(frozen=True, eq=False)

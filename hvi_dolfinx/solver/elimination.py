@@ -1,5 +1,7 @@
 """Eliminating one rank's interior unknowns: its share of the Schur complement, and the two sweeps."""
 
+import ctypes
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,37 +18,52 @@ class Elimination:
     A forward sweep then condenses a right-hand side and a backward sweep recovers the interior: together
     the cost of one ordinary solve. SuperLU factorises, as PETSc does not hand out its factors; PETSc's
     Gauss-Seidel sweep is an exact solve for a triangular matrix, and twice as fast as SuperLU's own.
-
-    Raises ArithmeticError if the interior cannot be factorised without pivoting.
     """
 
     def __init__(
         self, inner: sp.csr_array, right: sp.csr_array, below: sp.csr_array, corner: np.ndarray
     ) -> None:
-        self.size = size = inner.shape[0]
-        self.order, self.schur = _nested_dissection(inner), np.zeros((len(corner), len(corner)))
+        self.size, self.order = inner.shape[0], _nested_dissection(inner)
+        self.schur = -np.diag(corner)
+        blocks = [
+            [inner[self.order][:, self.order], right[self.order]],
+            [below[:, self.order], sp.diags_array(corner)],
+        ]
+        self._bordered = sp.block_array(blocks, format="csr")
+
+    def factorise(self) -> None:
+        """Memory peaks here, so the caller first lets go of its blocks. Raises ArithmeticError on a zero pivot."""
+        size = self.size
         if not size:
+            self.schur[:] = 0
             return
-        order = self.order
-        blocks = [[inner[order][:, order], right[order]], [below[:, order], sp.diags_array(corner)]]
-        # The transpose's factors, stored by columns, are the matrix's own stored by rows.
-        transpose = sp.block_array(blocks, format="csr").T
-        del blocks
+        _return_memory()
         try:
+            # The transpose's factors, stored by columns, are the matrix's own stored by rows.
             factors = splu(
-                transpose, "NATURAL", 0.0, panel_size=4, options={"SymmetricMode": True, "Equil": False}
+                self._bordered.T,
+                "NATURAL",
+                0.0,
+                panel_size=4,
+                options={"SymmetricMode": True, "Equil": False},
             )
         except RuntimeError as error:
             raise ArithmeticError(error) from None
         if not all(np.array_equal(p, np.arange(len(p))) for p in (factors.perm_r, factors.perm_c)):
             raise ArithmeticError("the elimination had to pivot")
+        del self._bordered
+        _return_memory()
         lower, upper = factors.U.T, factors.L.T
-        del factors, transpose
+        del factors
         self._corners = lower[size:, size:].toarray(), upper[size:, size:].toarray()
-        self.schur = self._corners[0] @ self._corners[1] - np.diag(corner)
+        self.schur += self._corners[0] @ self._corners[1]
         # Numbered backwards, the upper factor is a lower one too, and is read in the order of memory.
         upper.sort_indices()
-        backwards = (upper.data[::-1].copy(), upper.shape[0] - 1 - upper.indices[::-1], upper.nnz - upper.indptr[::-1])
+        backwards = (
+            upper.data[::-1].copy(),
+            upper.shape[0] - 1 - upper.indices[::-1],
+            upper.nnz - upper.indptr[::-1],
+        )
         self._lower, self._upper = _sequential(lower), _sequential(sp.csr_array(backwards, shape=upper.shape))
         self._a, self._b = self._lower.createVecs()
 
@@ -67,6 +84,11 @@ class Elimination:
         self._a.array[:] = self._b.array[::-1]
         self._upper.SOR(self._a, self._b, sortype=_SWEEP)
         return self._b.array[len(border) :]
+
+
+def _return_memory() -> None:
+    """glibc keeps what NumPy has freed, and SuperLU's large blocks cannot reuse it."""
+    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
 
 
 def _sequential(rows: sp.csr_array) -> PETSc.Mat:

@@ -23,13 +23,14 @@ from hvi_dolfinx.solver.snes import ReducedSpaceNewton
 # After a failed step the Jacobian first loses its falling slopes, then gains these shares of the stiffness.
 _SHIFTS = (0, 0, 1e-8, 1e-5, 1e-3, 1e-1, 1e1, 1e4)
 _MAX_UPHILL = 8
-_LOOSE = 1e-3  # the linear tolerance while the active set still moves
+_LOOSE = 1e-2  # the linear tolerance while the active set still moves
 OUT_OF_STEPS = "the limit on Newton steps was reached"
 
 
 @dataclass
 class Outcome:
-    pieces: Pieces
+    x: np.ndarray
+    force: np.ndarray
     certificate: float
     steps: int
     failure: str = ""  # empty if certified
@@ -50,11 +51,21 @@ class Newton:
         self.snes = ReducedSpaceNewton(comm, size, options)
 
     def solve(
-        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, limit: int
+        self,
+        operator: Operator,
+        constraints: Constraints,
+        x: np.ndarray,
+        tolerance: float,
+        limit: int,
+        eager: bool = False,
     ) -> Outcome:
-        """Descend from x. A failure returns the lowest state found. Collective."""
+        """Descend from x. A failure returns the lowest state found. Collective.
+
+        A node crosses a barrier only once the problem on this side of it is solved, which is what keeps to
+        the nearest minimiser; unless `eager`.
+        """
         with np.errstate(all="ignore"):
-            return _Descent(self, operator, constraints, x, tolerance, limit).run()
+            return _Descent(self, operator, constraints, x, tolerance, limit, eager).run()
 
 
 class _Descent:
@@ -70,13 +81,16 @@ class _Descent:
         x: np.ndarray,
         tolerance: float,
         limit: int,
+        eager: bool,
     ) -> None:
         self.newton, self.comm, self.operator, self.constraints = newton, newton.comm, operator, constraints
-        self.tolerance, self.limit = tolerance, limit
+        self.tolerance, self.limit, self.hold = tolerance, limit, Hold.NOTHING if eager else Hold.BARRIERS
         self.affine = isinstance(operator, AffineOperator)
         x = np.clip(x, constraints.lower, constraints.upper)
         self.yardstick = Yardstick(self.comm, operator, x)
-        self.steps = self.damping = self.uphill = self.cautious = self.idle = self.crossings = 0
+        self.steps = self.damping = self.uphill = self.cautious = self.idle = self.crossings = (
+            self.detours
+        ) = 0
         self.height, self.best, self.failure = 0.0, np.inf, ""
         self.trial: Trial | None = None
         self.free: np.ndarray | None = None
@@ -93,7 +107,11 @@ class _Descent:
             self._take_back()
         certified = self.certificate <= self.tolerance
         return Outcome(
-            self.pieces, self.certificate, self.steps, "" if certified else self.failure or OUT_OF_STEPS
+            self.pieces.x,
+            self.pieces.force,
+            self.certificate,
+            self.steps,
+            "" if certified else self.failure or OUT_OF_STEPS,
         )
 
     def _done(self) -> bool:
@@ -152,8 +170,15 @@ class _Descent:
 
     def _arrive(self, x: np.ndarray, force: np.ndarray, rise: float, noise: float) -> None:
         self.height += rise - noise
+        if (
+            self.uphill and self.affine
+        ):  # straight from the lowest state, so that no error of the detour counts
+            low = self.lowest
+            work = (low.force + force) @ (x - low.x) / 2 + self.constraints.work(low.x, x)
+            self.height = float(total(self.comm, work)) - noise
+        self.detours += self.uphill == 0 and self.height > 0
         self.uphill = self.uphill + 1 if self.height > 0 else 0
-        self._observe(x, force, self.pieces, Hold.EVERYTHING if self.uphill else Hold.BARRIERS)
+        self._observe(x, force, self.pieces, Hold.EVERYTHING if self.uphill else self.hold)
         if self.uphill:
             if self.uphill > _MAX_UPHILL or not self.tolerance < self.remaining < np.inf:
                 self._take_back()
@@ -164,13 +189,18 @@ class _Descent:
             self._observe(x, force, self.pieces, Hold.NOTHING)
             self.best = np.inf
             self.crossings += self.limit > 100 and self.crossings < 50 * self.limit
-        self.idle = 0 if self.certificate < 0.9 * self.best or rise < -100 * noise else self.idle + 1
+        if self.certificate < 0.9 * self.best:
+            self.idle = self.detours = 0
+        else:
+            self.idle = 0 if self.height < -100 * noise else self.idle + 1
+        if self.detours > 3:  # they may be going round in a circle
+            self.detours, self.cautious = 0, 5
         self.height, self.lowest, self.best = 0.0, self.pieces, min(self.best, self.certificate)
         if self.idle > 10:
             self._stall()
 
     def _take_back(self) -> None:
-        self._observe(self.lowest.x, self.lowest.force, self.lowest, Hold.BARRIERS)
+        self._observe(self.lowest.x, self.lowest.force, self.lowest, self.hold)
         self.height, self.uphill, self.cautious = 0.0, 0, 3
 
     def _stall(self) -> None:

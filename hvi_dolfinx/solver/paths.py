@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -17,7 +17,7 @@ from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.floating import Motions
 from hvi_dolfinx.solver.hierarchy import Level, grid_levels
 from hvi_dolfinx.solver.linear import DenseSolver, LinearSolver
-from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton
+from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton, Outcome
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.slip import pieces_at
@@ -26,15 +26,6 @@ from hvi_dolfinx.solver.starts import by_regularisation, from_coarser_grids
 # With fewer law unknowns than this, a free boundary cannot be many cells away.
 _FEW = 200
 _PATIENCE = 8  # Newton steps from a warm start, before a better start is sought
-
-
-@dataclass
-class Attempt:
-    x: np.ndarray
-    force: np.ndarray
-    certificate: float
-    steps: int
-    failure: str
 
 
 class WholePath:
@@ -52,7 +43,7 @@ class WholePath:
         self.newton = Newton(self.comm, unknowns.size, linear(self), options.petsc, self._free_motions)
         count = self.comm.allreduce(unknowns.size)
         self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
-        self._cold = True
+        self._solves, self._slow = 0, False
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -65,46 +56,44 @@ class WholePath:
             self._motions = matrix, fixed, free_motions(self.unknowns, matrix, stiffness, fixed)
         return self._motions[2]
 
-    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float) -> Attempt:
-        steps, cold, self._cold = 0, self._cold, False
-        many = self.comm.allreduce(int(constraints.nonsmooth.sum())) > _FEW and self._limit > 5 * _PATIENCE
-        many &= not constraints.discs
-        # Beyond a downward jump lies another minimiser, which a start from afar might land in.
-        drops = many and anywhere(self.comm, any((each.jumps < 0).any() for each in constraints.laws))
-        if many and (
-            drops or not cold or not isinstance(operator, AffineOperator) or self._on_wall(constraints)
-        ):
-            patience = _PATIENCE * (5 if drops else 1 if isinstance(operator, AffineOperator) else 2)
+    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float) -> Outcome:
+        patience, steps = self._patience(operator, constraints), 0
+        self._solves += 1
+        if patience:
             outcome = self.newton.solve(operator, constraints, x, tolerance, patience)
-            x, steps, many = outcome.pieces.x, outcome.steps, outcome.failure == OUT_OF_STEPS
-            if not many:
-                return Attempt(x, outcome.pieces.force, outcome.certificate, steps, outcome.failure)
-        if many:
-            x = np.clip(x, constraints.lower, constraints.upper)
-            with np.errstate(all="ignore"):
-                if self.unknowns.block == 1 and self.levels and isinstance(operator, AffineOperator):
-                    start = from_coarser_grids(self.comm, operator, constraints, x, self.levels)
-                else:
-                    start, taken = by_regularisation(self.newton, operator, constraints, x, self.unknowns.dim)
-                    steps += taken
-            outcome = self.newton.solve(operator, constraints, start, tolerance, self._limit)
-            steps += outcome.steps
-            if not outcome.failure and self._lower(operator, constraints, x, outcome.pieces.x):
-                return Attempt(outcome.pieces.x, outcome.pieces.force, outcome.certificate, steps, "")
-        outcome = self.newton.solve(operator, constraints, x, tolerance, self._limit)
-        return Attempt(
-            outcome.pieces.x,
-            outcome.pieces.force,
-            outcome.certificate,
-            steps + outcome.steps,
-            outcome.failure,
-        )
+            x, steps = outcome.x, outcome.steps
+            self._slow = steps > (4 if self._has_grids(operator) else _PATIENCE - 1)
+            if outcome.failure != OUT_OF_STEPS or patience == self._limit:
+                return outcome
+        x = np.clip(x, constraints.lower, constraints.upper)
+        with np.errstate(all="ignore"):
+            if self._has_grids(operator):
+                start = from_coarser_grids(self.comm, operator, constraints, x, self.levels)
+            else:
+                start, taken = by_regularisation(self.newton, operator, constraints, x, self.unknowns.dim)
+                steps += taken
+            outcome = self.newton.solve(operator, constraints, start, tolerance, self._limit, eager=True)
+            if outcome.failure or not self._lower(operator, constraints, x, outcome.x):
+                steps += outcome.steps
+                outcome = self.newton.solve(operator, constraints, x, tolerance, self._limit)
+        return replace(outcome, steps=steps + outcome.steps)
 
-    def _on_wall(self, constraints: Constraints) -> bool:
-        """Whether the laws act on a boundary, where plain Newton is quick unless a grid offers better."""
-        counts = total(self.comm, [constraints.nonsmooth.sum(), self.unknowns.size])
-        wall = self._known is not None or counts[0] < 8 * counts[1] ** (1 - 1 / self.unknowns.dim)
-        return bool(wall) and not (self.unknowns.block == 1 and self.levels)
+    def _has_grids(self, operator: Operator) -> bool:
+        return self.unknowns.block == 1 and isinstance(operator, AffineOperator) and bool(self.levels)
+
+    def _patience(self, operator: Operator, constraints: Constraints) -> int:
+        """How many Newton steps to take from the given state before seeking a closer start."""
+        count, size = total(self.comm, [constraints.nonsmooth.sum(), self.unknowns.size])
+        if count <= _FEW or self._limit <= 5 * _PATIENCE or constraints.discs:
+            return self._limit
+        on_wall = self._known is not None or count < min(8 * size ** (1 - 1 / self.unknowns.dim), size / 2)
+        # Beyond a downward jump lies another minimiser, which a start from afar might land in.
+        if anywhere(self.comm, any((each.jumps < 0).any() for each in constraints.laws)):
+            return self._limit if on_wall else 5 * _PATIENCE
+        if not isinstance(operator, AffineOperator) or (on_wall and not self._has_grids(operator)):
+            return 3 * _PATIENCE
+        # The first start is cold. A warm one that proved slow gets another chance now and then.
+        return 0 if not self._solves or (self._slow and self._solves % 8) else _PATIENCE
 
     def _lower(self, operator: Operator, constraints: Constraints, old: np.ndarray, new: np.ndarray) -> bool:
         """Whether the energy has not risen, by Simpson's rule."""
@@ -154,7 +143,7 @@ class CondensedPath:
 
     def solve(
         self, operator: AffineOperator, constraints: Constraints, x: np.ndarray, tolerance: float
-    ) -> Attempt:
+    ) -> Outcome:
         comm, condensation, wall = self.comm, self.condensation, self.condensation.wall
         local, whole = condensation.gathered(constraints)
         x, stiffness = np.clip(x, constraints.lower, constraints.upper), operator.stiffness(x)
@@ -183,9 +172,9 @@ class CondensedPath:
                 certificate = relative(gap, yardstick.scale(x, force, stiffness))
             if certificate <= tolerance:
                 self._product = x, force + operator.load
-                return Attempt(x, force, certificate, steps, "")
+                return Outcome(x, force, certificate, steps, "")
             if failure:
-                return Attempt(x, force, certificate, steps, failure)
+                return Outcome(x, force, certificate, steps, failure)
             target /= 10
         self.inaccurate = True
-        return Attempt(x, force, certificate, steps, "the elimination is too inaccurate")
+        return Outcome(x, force, certificate, steps, "the elimination is too inaccurate")

@@ -21,7 +21,7 @@ from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 
 _COARSE_TOLERANCE = 1e-4
-_TIGHTENING = 6.0  # of the ramps' slope, from one Newton step to the next
+_TIGHTENING = 3.0  # of the ramps' slope, from one Newton step to the next
 
 _U, _SLOPE, _LOWER, _UPPER = map(variable, ("u", "slope", "lower", "upper"))
 _PENALTY = Law._of([_LOWER, _UPPER], [_SLOPE * (_U - _LOWER), 0 * _U, _SLOPE * (_U - _UPPER)])
@@ -53,21 +53,21 @@ def from_coarser_grids(
 
     below = [each.prolongation for each in levels[1:]]
     linear = SparseSolver(comm, {}, [lambda _: below] if len(below) > 1 else [])
-    pieces = Newton(comm, len(y), linear, {}, motions).solve(coarse, taken, y, _COARSE_TOLERANCE, 30).pieces
-    return _relaxed(operator, constraints, _prolonged(level, constraints, taken, pieces.x))
+    y = Newton(comm, len(y), linear, {}, motions).solve(coarse, taken, y, _COARSE_TOLERANCE, 30, eager=True).x
+    return _prolonged(comm, level, constraints, y)
 
 
-def _prolonged(level: Level, fine: Constraints, coarse: Constraints, y: np.ndarray) -> np.ndarray:
-    """Interpolate, and put a node on its bound if all its parents are on theirs."""
-    x = times(level.prolongation, y)
-    for bound, coarse_bound in ((fine.lower, coarse.lower), (fine.upper, coarse.upper)):
-        resting = times(level.prolongation, (y != coarse_bound).astype(float)) == 0
-        x = np.where(resting & np.isfinite(bound), bound, x)
+def _prolonged(comm: MPI.Comm, level: Level, fine: Constraints, y: np.ndarray) -> np.ndarray:
+    """Interpolate, and put a node on its bound, or on a jump, if all its parents are on theirs."""
+    x, ledges = times(level.prolongation, y), [fine.lower, fine.upper]
+    for each in fine.laws:
+        for k in np.flatnonzero(total(comm, (each.jumps > 0).any(axis=1))):
+            ledges.append(np.full(len(x), np.inf))
+            ledges[-1][each.nodes] = each.breaks[k]
+    for ledge in ledges:
+        resting = times(level.prolongation, (y != ledge[level.kept]).astype(float)) == 0
+        x = np.where(resting & np.isfinite(ledge), ledge, x)
     return np.clip(x, fine.lower, fine.upper)
-
-
-def _relaxed(operator: Operator, constraints: Constraints, x: np.ndarray) -> np.ndarray:
-    return x
 
 
 def by_regularisation(
@@ -104,7 +104,7 @@ def by_regularisation(
         inside = np.clip(result, constraints.lower, constraints.upper)
         return inside + (result - inside) / factor
 
-    share, steps = min(100 / float(total(comm, soft.sum())) ** (2 / dim), 0.1), 0
+    share, steps = min(300 / float(total(comm, soft.sum())) ** (2 / dim), 0.1), 0
     while True:
         laws = [
             NodalLaw(
@@ -127,9 +127,9 @@ def by_regularisation(
             )
         )
         outcome = newton.solve(
-            operator, Constraints(lower, upper, laws), x, _COARSE_TOLERANCE, 1 if steps else 4
+            operator, Constraints(lower, upper, laws), x, _COARSE_TOLERANCE, 1 if steps else 2
         )
-        x, steps = outcome.pieces.x, steps + outcome.steps
-        if share >= 0.5 or outcome.failure not in ("", OUT_OF_STEPS):
+        x, steps = outcome.x, steps + outcome.steps
+        if share >= 0.2 or outcome.failure not in ("", OUT_OF_STEPS):
             return narrowed(x, share, np.inf), steps
         x, share = narrowed(x, share, _TIGHTENING), share * _TIGHTENING

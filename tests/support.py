@@ -1,0 +1,90 @@
+"""What the tests share, including a finite element code of their own that the product has no part in."""
+
+import json
+import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parent.parent
+SQUARE = [[0, 0], [1, 1]]
+
+
+def gathered(function):
+    """The nodes and the values of a function, on every rank, in the order of their global numbers."""
+    V = function.function_space
+    count = V.dofmap.index_map.size_local
+    values = function.x.array.reshape(-1, V.dofmap.index_map_bs)[:count]
+    parts = V.mesh.comm.allgather((V.tabulate_dof_coordinates()[:count], values))
+    points, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return points, values if function.ufl_shape else values[:, 0]
+
+
+def in_order(function):
+    """The values by position, for comparing two runs on one mesh."""
+    points, values = gathered(function)
+    return values[np.lexsort(np.round(points / np.abs(points).max(), 9).T)]
+
+
+def cells_of(function):
+    V = function.function_space
+    numbers = V.dofmap.index_map.local_to_global(V.dofmap.list.ravel()).reshape(V.dofmap.list.shape)
+    owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    return np.concatenate(V.mesh.comm.allgather(numbers[:owned]))
+
+
+def linear_elements(function):
+    """The stiffness and mass matrices of degree 1 on simplices."""
+    points, cells = gathered(function)[0], cells_of(function)
+    dim = cells.shape[1] - 1
+    corners = np.concatenate([np.ones((*cells.shape, 1)), points[cells][:, :, :dim]], axis=2)
+    volumes = np.abs(np.linalg.det(corners))[:, None, None] / math.factorial(dim)
+    gradients = np.linalg.inv(corners)[:, 1:]
+    stiffness = volumes * np.einsum("cdi,cdj->cij", gradients, gradients)
+    mass = volumes * (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
+    index = np.repeat(cells, dim + 1, axis=1).ravel(), np.tile(cells, dim + 1).ravel()
+    return [sp.csr_array((each.ravel(), index)) for each in (stiffness, mass)]
+
+
+def trapezoid_weights(along, on):
+    """Nodal weights on the straight side `on`, from the coordinate `along` it."""
+    order = np.flatnonzero(on)[np.argsort(along[on])]
+    weights, halves = np.zeros(len(along)), np.diff(along[order]) / 2
+    weights[order[:-1]] += halves
+    weights[order[1:]] += halves
+    return weights
+
+
+def fitted_order(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def launcher(ranks):
+    beside = Path(sys.executable).with_name("mpiexec")
+    return (
+        [str(beside) if beside.exists() else shutil.which("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    )
+
+
+def python(*arguments, ranks=1, timeout=120, **options):
+    """Run Python in new processes. The time limit turns a hang into a failure."""
+    command = [*launcher(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, env=dict(os.environ), **options
+    )
+
+
+def hvi_command(*arguments, **options):
+    return python("-m", "hvi_dolfinx", *arguments, **options)
+
+
+def summary_of(folder):
+    return json.loads((Path(folder) / "summary.json").read_text())
