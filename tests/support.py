@@ -13,6 +13,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from hvi_dolfinx.cases.bundled import find_case
+from hvi_dolfinx.cases.case import load_case
+
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
 SQUARE = [[0, 0], [1, 1]]
@@ -88,3 +91,8 @@ def hvi_command(*arguments, **options):
 
 def summary_of(folder):
     return json.loads((Path(folder) / "summary.json").read_text())
+
+
+def example(name, *settings, comm=COMM):
+    """A bundled case, changed as by --set."""
+    return load_case(find_case(name), settings, comm)
