@@ -124,6 +124,8 @@ def _admissible(term: Term, across: tuple[float, float]) -> tuple[np.ndarray, np
 
 def _between(x: np.ndarray, y: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
     """The polyline cut at the bounds, which may be NaN."""
+    if (defined := np.isfinite(y)).any():  # a law need not be, beyond its bounds
+        x, y = x[defined], y[defined]
     lower, upper = np.fmax(lower, x[0]), np.fmin(upper, x[-1])
     inside = (lower <= x) & (x <= upper)
     first, last = (

@@ -38,7 +38,7 @@ def history_plate(history: dict[str, np.ndarray]) -> Plate:
         axes.set_ylim(limits([history[name] for name in columns], 0.06))
         if label == "Newton steps":
             axes.set_ylim(0, max(axes.get_ylim()[1], 1))
-            axes.locator_params(axis="y", integer=True)
+            axes.locator_params(axis="y", integer=True, min_n_ticks=2)
         if len(columns) > 1 or label == "reaction force":
             entries = [
                 (line, plain(name.removeprefix("reaction_"), 24))
