@@ -218,7 +218,7 @@ class ContactLaws:
         return Tractions(
             pressure=nodes.by_side(nodes.weights * normal) / nodes.area + rigid,
             tangential=-np.einsum("sk,skd->sd", resistance, self._along) / nodes.area[:, None],
-            closed=closed,
+            closed=closed | ((self._rate == 0) & (self._limit <= 0)),
             un=(nodes.axes.normal * y).sum(axis=1),
             ut=np.where(slip > 1e-14 * np.abs(y).max(axis=1), slip, 0),
             normal=normal,

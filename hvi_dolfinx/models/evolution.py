@@ -122,8 +122,8 @@ class SystemRun(Run):
                 for bound, absent in ((term.lower, -np.inf), (term.upper, np.inf))
             )
             variables = term.nodal_law(self.time).variables if term.law else {}
-            if self.solution is None:
-                multipliers = np.full(len(term.nodes), np.nan)
+            # Under a prescribed value the reaction takes any force, so the law selects nothing.
+            multipliers[self.placement.prescribed[term.unknowns] | (self.solution is None)] = np.nan
             points, values = term.space.points[term.nodes], self.x[term.unknowns]
             result.append(
                 Trace(

@@ -106,9 +106,11 @@ def traces(run: SolidRun) -> list[Trace]:
         side, none = nodes.side[own], np.full(len(own), np.inf)
         points = np.pad(nodes.points[own], ((0, 0), (0, 3 - nodes.dim)))
         pressure = found.normal[own] + found.rigid[side] * (entry.gap is not None)
+        pressure[nodes.axes.normal_slot[side] < 0] = np.nan  # prescribed, so the support takes any force
+        friction = np.where(nodes.axes.moving.any(axis=1)[side], found.friction[own], np.nan)
         for part, argument, law, values, selected, upper in (
             ("normal", "un", entry.normal, found.un[side], pressure, gap[own]),
-            ("friction", "ut", entry.friction, found.ut[side], found.friction[own], none),
+            ("friction", "ut", entry.friction, found.ut[side], friction, none),
         ):
             if law is not None or (part == "normal" and entry.gap is not None):
                 variables = restricted({each: given[each] for each in (law._variables if law else ())}, own)

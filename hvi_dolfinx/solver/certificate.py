@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hvi_dolfinx.parallel import largest
+from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.pieces import Pieces
 
@@ -17,17 +18,30 @@ from hvi_dolfinx.solver.pieces import Pieces
 class Yardstick:
     """The scale of one solve. Collective."""
 
-    def __init__(self, comm: MPI.Comm, operator: Operator, start: np.ndarray) -> None:
-        self.comm, self.start = comm, size_of(comm, start)
-        affine = isinstance(operator, AffineOperator)
-        self.load = size_of(comm, operator.load / operator.stiffness(start)) if affine else 0.0  # type: ignore[attr-defined]
+    def __init__(
+        self, comm: MPI.Comm, operator: Operator, constraints: Constraints, start: np.ndarray
+    ) -> None:
+        self.comm, self.constraints, self.start, self.start_size = (
+            comm,
+            constraints,
+            start.copy(),
+            size_of(comm, start),
+        )
+        self.load = (
+            size_of(comm, operator.load / operator.stiffness(start))
+            if isinstance(operator, AffineOperator)
+            else 0.0
+        )
 
     def scale(self, x: np.ndarray, force: np.ndarray, stiffness: np.ndarray) -> float:
         forces = max(self.load, size_of(self.comm, force / stiffness))
         # Rounding leaves a residual in proportion to x, so x sets a floor; but a state that has run far
         # beyond all its data earns no such allowance.
-        floor = 1e-3 * max(size_of(self.comm, x), 1e-6 * self.start)
-        return max(forces, min(floor, 1e6 * max(forces, self.start)))
+        floor, data = 1e-3 * max(size_of(self.comm, x), 1e-6 * self.start_size), max(forces, self.start_size)
+        if floor > 1e6 * data:
+            pull = self.constraints.force(self.start, self.start >= self.constraints.upper)
+            data = max(data, size_of(self.comm, pull / stiffness))
+        return max(forces, min(floor, 1e6 * data))
 
 
 def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -40,4 +54,4 @@ def distance(pieces: Pieces, held: bool = False) -> np.ndarray:
 
 
 def relative(gap: float, scale: float) -> float:
-    return 0.0 if gap == 0 else gap / scale if 0 < scale < np.inf else np.inf
+    return 0.0 if gap == 0 else gap / (scale or gap) if max(gap, scale) < np.inf else np.inf

@@ -102,7 +102,8 @@ class InclusionSolver:
             smooth = distance(pieces_at(constraints.regularized(width), x, force, stiffness))
             gaps = np.minimum(gaps, smooth + width / 2)
         return relative(
-            largest(self.comm, gaps), Yardstick(self.comm, operator, x).scale(x, force, stiffness)
+            largest(self.comm, gaps),
+            Yardstick(self.comm, operator, constraints, x).scale(x, force, stiffness),
         )
 
     def _choose(self, operator: Operator, constraints: Constraints) -> None:

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.parallel import anywhere, smallest
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, is_symmetric
 from hvi_dolfinx.solver.options import blamed_on_options, petsc_options
 from hvi_dolfinx.solver.pieces import Curvature
@@ -99,7 +99,7 @@ class SparseSolver:
         self.comm, self.hierarchies, self.can_factorise, self.failure = comm, hierarchies, can_factorise, ""
         self.options = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self.custom = bool({"ksp_type", "pc_type"} & set(options))
-        self.iterations = 0
+        self.iterations, self._unit = 0, 1.0
         self._source: PETSc.Mat | None = None
         self._system: PETSc.Mat | None = None
         self._ksp: PETSc.KSP | None = None
@@ -122,7 +122,7 @@ class SparseSolver:
         self.failure = ""
         while True:
             fresh = self._refresh()
-            self._rhs.array[:] = rhs
+            self._rhs.array[:] = rhs * self._unit**2
             reason = self._iterate(accuracy, fresh)
             if reason > 0 and not (definite and fresh and self._indefinite()):
                 return np.where(free, self._step.array, 0)
@@ -156,9 +156,9 @@ class SparseSolver:
                 rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data, addv=True
             )
             self._system.assemble()
-        self._rhs.array[:] = free
+        self._rhs.array[:] = free * self._unit
         self._system.diagonalScale(self._rhs, self._rhs)
-        self._rhs.array[:] = np.where(free, self._diagonal + curvature.diagonal, stiffness)
+        self._rhs.array[:] = np.where(free, self._diagonal + curvature.diagonal, stiffness) * self._unit**2
         self._system.setDiagonal(self._rhs)
 
     def _adopt(self, matrix: PETSc.Mat, stiffness: np.ndarray) -> None:
@@ -170,6 +170,10 @@ class SparseSolver:
             self._system, self._symmetric = matrix.duplicate(), symmetric
             self._step, self._rhs = matrix.createVecs()
         self._source, self._diagonal = matrix, diagonal(matrix)
+        # PETSc's pivot thresholds are absolute, so the weakest rows are scaled to about 1.
+        unit = 2.0 ** -round(np.log2(smallest(self.comm, stiffness)) / 2)
+        if not 1 / 30 < unit / self._unit < 30:
+            self._unit, self._debt = unit, np.inf
 
     def _differs(self, matrix: PETSc.Mat) -> bool:
         assert self._system is not None
@@ -226,11 +230,13 @@ class SparseSolver:
             }
         options["pc_type"] = "cholesky" if self._symmetric else "lu"
         if self.comm.size == 1 and self._system.getSize()[0] < 20_000 and self._diagonal.all():
-            return options | {"pc_factor_mat_ordering_type": "nd"}
-        # ICNTL(13) keeps the inertia exact on several ranks; (14) leaves room for pivoting.
+            return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-100}
+        # The inertia needs ICNTL(13) and (24), whose threshold is set to spare every pivot; (14) leaves room for pivoting.
         return options | {
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_13": 1,
+            "mat_mumps_icntl_24": 1,
+            "mat_mumps_cntl_3": 1e-100,
             "mat_mumps_icntl_14": 100,
         }
 

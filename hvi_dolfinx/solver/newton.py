@@ -87,7 +87,7 @@ class _Descent:
         self.tolerance, self.limit, self.hold = tolerance, limit, Hold.NOTHING if eager else Hold.BARRIERS
         self.affine = isinstance(operator, AffineOperator)
         x = np.clip(x, constraints.lower, constraints.upper)
-        self.yardstick = Yardstick(self.comm, operator, x)
+        self.yardstick = Yardstick(self.comm, operator, constraints, x)
         self.steps = self.damping = self.uphill = self.cautious = self.idle = self.crossings = (
             self.detours
         ) = 0

@@ -47,7 +47,7 @@ class WholePath:
 
     @cached_property
     def levels(self) -> list[Level]:
-        return grid_levels(self.unknowns) if self.unknowns.lines is not None and self.unknowns.dim > 1 else []
+        return grid_levels(self.unknowns) if self.unknowns.lines is not None else []
 
     def _free_motions(self, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
         if self._known is not None:
@@ -147,7 +147,7 @@ class CondensedPath:
         comm, condensation, wall = self.comm, self.condensation, self.condensation.wall
         local, whole = condensation.gathered(constraints)
         x, stiffness = np.clip(x, constraints.lower, constraints.upper), operator.stiffness(x)
-        yardstick = Yardstick(comm, operator, x)
+        yardstick = Yardstick(comm, operator, constraints, x)
         if self._product and not anywhere(comm, not np.array_equal(x, self._product[0])):
             force = self._product[1] - operator.load
         else:

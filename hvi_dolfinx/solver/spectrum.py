@@ -11,7 +11,12 @@ from petsc4py import PETSc
 from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.solver.options import petsc_options
 
-_FACTORISE = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1}
+_FACTORISE = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": 1,
+    "mat_mumps_icntl_24": 1,
+}
 
 
 class Pencil:

@@ -1,0 +1,114 @@
+"""Higher degrees, graded meshes, and cells of varying degree."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import hvi_dolfinx as hvi
+from hvi_dolfinx import Boundary, Interior
+from support import COMM, SQUARE, example, gathered
+
+
+def error(model, exact):
+    return hvi.study(model, refine=[0], exact=exact).space[0]
+
+
+@pytest.mark.parametrize(
+    ("dim", "cell", "degree"),
+    [
+        (1, None, 2),
+        (1, None, 8),
+        (2, "quadrilateral", 3),
+        (2, "quadrilateral", 8),
+        (3, "hexahedron", 2),
+        (2, "triangle", 3),
+        (3, "tetrahedron", 3),
+    ],
+)
+def test_a_polynomial_of_the_degree_is_reproduced_with_a_law_and_a_bound(dim, cell, degree):
+    """u = (1 + x)^p rests on its bound on the left, and feeds a law on the right."""
+    exact = f"(1 + x)**{degree}"
+    model = hvi.Diffusion(
+        hvi.Mesh([[0] * dim, [1] * dim], 2, cell=cell),
+        degree=degree,
+        source=f"-{degree * (degree - 1)} * (1 + x)**{degree - 2}",
+        boundary=[
+            Boundary("left", lower=1, inflow=-degree - 3),
+            Boundary("right", law=hvi.Law([0], [0, "u"]), inflow=2**degree + degree * 2 ** (degree - 1)),
+        ],
+    )
+    result = model.solve()
+    points, u = gathered(result.u)
+    assert u == pytest.approx((1 + points[:, 0]) ** degree, rel=1e-9)
+    assert gathered(result.multipliers["left"])[1][points[:, 0] < 1e-12] == pytest.approx(-3)
+    assert error(model, exact)["error"] < 1e-7
+
+
+def test_bounds_hold_at_the_gauss_lobatto_points():
+    model = hvi.Diffusion(hvi.Mesh([-1, 1], 1), degree=4, source=-100, interior=[Interior(lower="x**6")])
+    points, u = gathered(model.solve().u)
+    assert np.sort(points[:, 0]) == pytest.approx([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])
+    assert u == pytest.approx(points[:, 0] ** 6)
+
+
+@pytest.mark.parametrize(
+    ("dim", "entry"), [(2, {"interior": [Interior(lower=0)]}), (3, {"boundary": [Boundary("top", lower=0)]})]
+)
+def test_a_node_without_weight_is_refused(dim, entry):
+    with pytest.raises(hvi.InputError, match="no positive quadrature weight"):
+        hvi.Diffusion(hvi.Mesh([[0] * dim, [1] * dim], 2), degree=2, **entry).solve()
+
+
+def test_an_edge_takes_the_lower_degree_and_the_space_conforms():
+    mesh = hvi.Mesh(SQUARE, 2, cell="quadrilateral")
+    exact = "x**2 * y**2 + where(x > 0.5, (x - 0.5)**3 * y, 0)"
+    model = hvi.Diffusion(
+        mesh,
+        degree="where(x < 0.5, 2, where(y < 0.5, 3, 5))",
+        source="-2 * x**2 - 2 * y**2 - where(x > 0.5, 6 * (x - 0.5) * y, 0)",
+        boundary=[Boundary("all", value=exact)],
+    )
+    row = error(model, exact)
+    vertices, edges, cells = 9, 7 * 1 + 3 * 2 + 2 * 4, 1 + 1 + 4 + 16
+    assert row["dofs"] == vertices + edges + cells
+    assert row["error"] < 1e-11
+
+
+def test_varying_degrees_step_in_time_with_an_interior_obstacle():
+    case = example(
+        "moving-obstacle", "mesh.cells=8", "mesh.cell='quadrilateral'", "time.steps=8", "time.end=0.2"
+    )
+    low, mixed = (
+        error(dataclasses.replace(case.model, degree=each), case.exact)
+        for each in (2, "where(x**2 + y**2 > 0.5, 4, 2)")
+    )
+    assert mixed["error"] < low["error"] / 1.5
+
+
+def test_varying_degree_beats_uniform_degree_5_on_the_signorini_corner():
+    case = example("signorini-hp")
+    row = error(case.model, case.exact)
+    assert row["error"] < 2.5e-4
+    assert row["dofs"] < 1326
+
+
+def test_the_error_falls_exponentially_with_layers_and_degree():
+    case, errors = example("signorini-hp"), []
+    for layers in (2, 3, 4, 5):
+        radii = 0.2 ** np.arange(layers)[::-1]
+        mesh = hvi.Mesh(lines=[[*-radii[::-1], 0, *radii], [0, *radii]], cell="quadrilateral", comm=COMM)
+        model = dataclasses.replace(
+            case.model, mesh=mesh, degree=f"max({layers} + 0.3 + log(max(abs(x), y)) / log(5), 1)"
+        )
+        errors.append(error(model, case.exact)["error"])
+    assert (np.array(errors[1:]) / errors[:-1] < 0.35).all()
+
+
+@pytest.mark.parametrize(
+    ("degree", "message"),
+    [(9, "1 to 8"), (0, "1 to 8"), (1.5, "whole"), ("1 + 2 * x", "quadrilaterals only")],
+)
+def test_impossible_degrees(degree, message):
+    with pytest.raises(hvi.InputError, match=f"element.degree: .*{message}"):
+        hvi.Diffusion(hvi.Mesh(SQUARE, 4), degree=degree).solve()

@@ -1,0 +1,207 @@
+"""Elasticity, memory and bonding against closed forms."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import ufl
+
+import hvi_dolfinx as hvi
+from hvi_dolfinx import Bonding, Boundary, Contact, Memory
+from support import SQUARE, example, gathered, in_order
+
+ROLLERS = [Boundary("left", displacement=[0, "free"]), Boundary("bottom", displacement=["free", 0])]
+
+
+def bar(*boundary, **arguments):
+    return hvi.Solid(hvi.Mesh(SQUARE, 3), boundary=[*ROLLERS, *boundary], **arguments)
+
+
+@pytest.mark.parametrize("moduli", [{"young": 200, "poisson": 0.25}, {"lame": [80, 80]}])
+@pytest.mark.parametrize(
+    ("plane", "strain", "out_of_plane"), [("stress", [1, -0.25], 0), ("strain", [0.9375, -0.3125], 0.5)]
+)
+def test_uniaxial_tension(moduli, plane, strain, out_of_plane):
+    result = bar(Boundary("right", traction=[2, 0]), plane=plane, **moduli).solve()
+    assert result.at([[1, 1]])[0] == pytest.approx(np.array(strain) / 100)
+    assert gathered(result.fields["stress"])[1].mean(axis=0) == pytest.approx(
+        [2, 0, 0, 0, 0, 0, 0, 0, out_of_plane], abs=1e-12
+    )
+    assert gathered(result.fields["von_mises"])[1] == pytest.approx(
+        (4 - 2 * out_of_plane + out_of_plane**2) ** 0.5
+    )
+    assert result.totals["reaction_left_x"] == pytest.approx(-2)
+
+
+def test_a_users_nonlinear_stress():
+    def stress(t, strain):
+        return (1 + t + ufl.inner(strain, strain)) * strain
+
+    result = bar(
+        Boundary("right", traction=["12 * t", 0]), stress=stress, time=hvi.Time(end=1, steps=2)
+    ).solve()
+    assert result.at([[1, 1]])[0] == pytest.approx([2, 0], abs=1e-9)
+
+
+def test_creep():
+    """ε - ∫ exp(-2(t - s)) ε ds = σ / E gives ε = (2 - exp(-t)) σ / E."""
+    misses = []
+    for steps in (50, 100):
+        model = bar(
+            Boundary("right", traction=[1, 0]),
+            young=1,
+            poisson=0,
+            memory=[Memory("-exp(-2 * t)")],
+            time=hvi.Time(end=1, steps=steps),
+        )
+        misses.append(model.solve().at([[1, 0]])[0, 0] - (2 - np.exp(-1)))
+    assert abs(misses[1]) < 0.015
+    assert misses[0] / misses[1] == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "function", "terms"),
+    [
+        ("-exp(-2 * t)", lambda t: -np.exp(-2 * t), 1),
+        (
+            "0.1 - (2**(-t) + 3 * exp(1 - t / 0.3)) / 8",
+            lambda t: 0.1 - (2.0**-t + 3 * np.exp(1 - t / 0.3)) / 8,
+            3,
+        ),
+        ("-0.5 / (1 + t)**2", lambda t: -0.5 / (1 + t) ** 2, 40),
+    ],
+)
+def test_relaxation_is_the_right_rectangle_sum(kernel, function, terms):
+    model = bar(
+        Boundary("right", displacement=["1 + t", "free"]),
+        young=3,
+        poisson=0,
+        memory=[Memory(kernel)],
+        time=hvi.Time(end=1, steps=40),
+    )
+    run, times = model._start(), np.arange(1, 41) / 40
+    assert -run.final().totals["reaction_left_x"] == pytest.approx(
+        3 * (2 + function(1 - times) @ (1 + times) / 40), rel=1e-11
+    )
+    assert len(run.histories[0].rows()) == terms
+
+
+def test_an_anisotropic_relaxation_tensor():
+    fibre = ufl.as_matrix([[1, 0], [0, 0]])
+    pulls = Boundary("right", displacement=[1, "free"]), Boundary("top", displacement=["free", 1])
+    memory = [Memory(-0.5, tensor=lambda strain: strain[0, 0] * fibre)]
+    totals = bar(*pulls, young=1, poisson=0, memory=memory, time=hvi.Time(end=1, steps=4)).solve().totals
+    assert [totals["reaction_right_x"], totals["reaction_top_y"]] == pytest.approx([0.5, 1])
+
+
+def glued(steps, rate="-30 * beta * un**2"):
+    return hvi.Solid(
+        hvi.Mesh(SQUARE, 3),
+        young=1e9,
+        poisson=0,
+        boundary=[Boundary("top", displacement=[0, 0.2])],
+        contact=[Contact("bottom", gap=0, normal=hvi.laws.normal_glue(5, 1), bonding=Bonding(rate=rate))],
+        time=hvi.Time(end=1, steps=steps),
+    )
+
+
+def test_debonding_under_a_fixed_opening():
+    totals = glued(200).solve().totals
+    assert totals["mean_bonding"] == pytest.approx((1 - 1.2 / 200) ** 200, rel=1e-7)
+    assert totals["mean_bonding"] == pytest.approx(np.exp(-1.2), rel=5e-3)
+    assert totals["reaction_bottom_y"] == pytest.approx(-(totals["mean_bonding"] ** 2), rel=1e-7)
+
+
+@pytest.mark.serial
+def test_a_clipped_bonding_warns():
+    with pytest.warns(hvi.ModelWarning, match="clipped"):
+        assert glued(2, rate="-5 * beta").solve().totals["mean_bonding"] == 0
+
+
+def peeled(cells=8):
+    return hvi.Solid(
+        hvi.Mesh(SQUARE, cells),
+        young=100,
+        poisson=0.3,
+        body_force=["10 * t * sin(pi * y)", "60 * t * cos(pi * x)"],
+        memory=[Memory("-0.5 * exp(-t)")],
+        boundary=[
+            Boundary(["left", "right"], displacement=[0, "free"]),
+            Boundary("top", displacement=[0, "0.05 * t"]),
+        ],
+        contact=[
+            Contact(
+                "bottom",
+                gap=0.2,
+                normal=hvi.laws.normal_glue(20, 1, compliance=20),
+                bonding=Bonding(initial="1 - 0.3 * x", rate="-80 * beta * un**2"),
+            )
+        ],
+        time=hvi.Time(end=1, steps=8),
+    )
+
+
+def test_first_order_in_h_and_in_k():
+    in_h = hvi.study(peeled(), cells=[4, 8, 16], reference={"cells": 96}).space
+    in_k = hvi.study(peeled(), steps=[8, 16, 32], reference={"steps": 512}).time
+    assert [in_h[-1]["order"], in_k[-1]["order"]] == pytest.approx([1, 1], abs=0.12)
+
+
+def test_the_bonding_alone_is_first_order():
+    def bonding(cells, steps):
+        model = peeled(cells)
+        run = dataclasses.replace(model, time=hvi.Time(end=1, steps=steps))._start()
+        run.final()
+        field = run.bonded[0]
+        parts = run.comm.allgather((field.facets.points[:, :, 0].mean(axis=1), field.values))
+        middles, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return np.repeat(values[np.argsort(middles)], 64 // cells)
+
+    for runs in ([(4, 8), (8, 8), (16, 8)], [(8, 16), (8, 32), (8, 64)]):
+        a, b, c = (bonding(*each) for each in runs)
+        assert np.linalg.norm(a - b) / np.linalg.norm(b - c) == pytest.approx(2, abs=0.25)
+
+
+def test_si_units_for_steel_give_the_same_answer():
+    """Lengths in millimetres' worth of metres, and moduli of 80 GPa."""
+    length, modulus = 1e-3, 2e10
+    plain = example("slip-weakening").model
+    steel = dataclasses.replace(
+        plain,
+        mesh=hvi.Mesh([[0, 0], [2 * length, length]], 16, cell="quadrilateral"),
+        lame=[4 * modulus] * 2,
+        body_force=[1e-3 * modulus / length, -0.9e-3 * modulus / length],
+        contact=[
+            Contact(
+                "bottom",
+                gap=0.02e-3 * length,
+                normal=hvi.laws.normal_compliance(20 * modulus / length),
+                friction=hvi.laws.slip_weakening(0.6e-3 * modulus, 0.3e-3 * modulus, 0.5e-3 * length),
+            )
+        ],
+    )
+    assert in_order(steel.solve().u) / (1e-3 * length) == pytest.approx(in_order(plain.solve().u), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"young": 1}, "solid: give `young` and `poisson`"),
+        ({"young": 1, "poisson": 0.5}, "solid.poisson: must lie"),
+        ({"young": -1, "poisson": 0}, "solid.young: must be positive"),
+        ({"lame": [1, 0]}, "solid.lame: must give a stable"),
+        ({"lame": [1, 1], "memory": [Memory(1)]}, "memory needs"),
+        (
+            {"lame": [1, 1], "memory": [Memory("t**-0.5")], "time": hvi.Time(end=1, steps=2)},
+            "kernel is not finite",
+        ),
+        (
+            {"lame": [1, 1], "memory": [Memory(-3)], "time": hvi.Time(end=1, steps=2)},
+            "time.steps: must be larger",
+        ),
+        ({"lame": [1, 1], "contact": [Contact("top", normal=hvi.laws.normal_glue(1, 1))]}, "no `bonding`"),
+    ],
+)
+def test_an_impossible_solid_is_refused(changes, message):
+    with pytest.raises(hvi.InputError, match=message):
+        bar(**changes).solve()
