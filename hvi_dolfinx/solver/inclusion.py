@@ -150,7 +150,7 @@ class InclusionSolver:
         unknowns = self.unknowns
         if unknowns.degree > 1:  # point smoothers are weak on high degrees
             return self.count > _FACTORS_UP_TO[unknowns.dim] / 3
-        return self.count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block**2
+        return self.count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block ** (4 - unknowns.dim)
 
     def _sparse_solver(self, whole: WholePath) -> SparseSolver:
         hierarchies: list = []

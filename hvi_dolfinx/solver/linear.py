@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import anywhere, smallest
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, is_symmetric
-from hvi_dolfinx.solver.options import blamed_on_options, petsc_options
+from hvi_dolfinx.solver.options import blamed_on_options, petsc_options, prefix_of
 from hvi_dolfinx.solver.pieces import Curvature
 
 
@@ -205,6 +205,7 @@ class SparseSolver:
 
     def _create(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
+        prefix_of(ksp)  # before the levels are made, which inherit it
         ksp.setOperators(self._system)
         if self.hierarchies and "pc_type" not in self.options:
             prolongations = self.hierarchies[0](self._source)

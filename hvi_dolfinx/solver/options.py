@@ -47,15 +47,18 @@ class Solver:
             raise InputError("expected a whole number", "petsc.snes_max_it")
 
 
+def prefix_of(target: Any) -> str:
+    """The object's own options prefix, which it is given on first asking."""
+    if target.getAttr("prefix") is None:
+        target.setAttr("prefix", f"hvi{next(_numbers)}_")
+        target.setOptionsPrefix(target.getAttr("prefix"))
+    return target.getAttr("prefix")
+
+
 @contextmanager
 def petsc_options(target: Any, options: Mapping[str, Any]) -> Iterator[None]:
     """Offer `options` to a PETSc object under a prefix of its own, and leave none in the global database."""
-    prefix = target.getAttr("prefix")
-    if prefix is None:
-        prefix = f"hvi{next(_numbers)}_"
-        target.setAttr("prefix", prefix)
-        target.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
+    database = PETSc.Options(prefix_of(target))
     for key, value in options.items():
         database[key] = value
     try:
