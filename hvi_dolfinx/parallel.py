@@ -56,7 +56,7 @@ def total(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 def largest(comm: MPI.Comm, values: ArrayLike, initial: float = 0.0) -> float:
     """The largest entry on any rank. NaN counts as infinite, since MPI's maximum may drop it."""
-    local = float(np.max(values, initial=initial))
+    local = float(np.max(np.asarray(values, dtype=float), initial=initial))
     local = np.inf if np.isnan(local) else local
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
 

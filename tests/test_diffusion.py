@@ -70,6 +70,8 @@ def test_a_downward_jump_gives_hysteresis():
     [
         (hvi.Law([0, 1e-9], [0, "5e9 * u", 5]), 2, 2 / (1 + 5e9)),
         (hvi.Law([], ["5 * tanh(1e8 * (u - 1))"]), 3.5, 1 + np.arctanh(0.5) / 1e8),
+        (hvi.Law([], ["2 * sign(u - 1) + where(u > 3, 9, 0)"]), 2.5, 1),
+        (hvi.Law([], ["2 * sign(u - 1) + where(u > 3, 9, 0)"]), 8, 3),
         (hvi.Law([0], [0, "u**0.1"]), 0.01, 1e-20),
         (hvi.Law([1], [0, "1e12 * (u - 1)"]), 3, 1 + 2e-12),
         (hvi.Law([], ["exp(40 * u) - 1"]), np.exp(20) - 0.5, 0.5),

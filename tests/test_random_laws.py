@@ -8,7 +8,7 @@ from support import SQUARE, gathered, linear_elements, trapezoid_weights
 
 
 class RandomLaw:
-    """Straight pieces with ripples that jump and fall at random. The outer ones rise, so a minimiser exists."""
+    """Rippled pieces that jump and fall at random. The outer ones rise, so a minimiser exists."""
 
     def __init__(self, rng):
         count, size = rng.integers(0, 5), 10 ** rng.uniform(-1, 2)

@@ -1,25 +1,35 @@
-"""Errors and observed orders. All runs advance together with the reference, so no history is kept."""
+"""Errors and observed orders. One reference run serves both tables, in memory that no step count changes.
 
+The runs on coarser meshes are small, and advance together with the reference. Those with longer steps are as
+large as it is, so they follow one at a time, reading its states from a temporary file.
+"""
+
+import gc
 import math
+import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-from petsc4py import PETSc
 
 from hvi_dolfinx.analysis.norms import ExactError, Norm
 from hvi_dolfinx.analysis.plan import Plan
 from hvi_dolfinx.analysis.tables import Study
+from hvi_dolfinx.analysis.transfer import QuadratureDistance, interpolation, nested
+from hvi_dolfinx.atomic import writing
 from hvi_dolfinx.errors import ConvergenceError, under
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.models.evolution import SystemRun
 from hvi_dolfinx.models.run import Model, Run
-from hvi_dolfinx.models.sampling import interpolation_rows
-from hvi_dolfinx.models.space import Space
-from hvi_dolfinx.parallel import largest
-from hvi_dolfinx.solver.algebra import from_rows, times
+from hvi_dolfinx.parallel import agreed, largest
+from hvi_dolfinx.solver.algebra import times
 
+type Report = Callable[[int, int, str], None]
 type Measure = Callable[..., dict[str, float]]
 
 
@@ -30,39 +40,41 @@ class _Entry:
     row: dict[str, Any]
     run: Run
     measure: Measure
-    sums: dict[str, float] = field(default_factory=dict)
 
-    def add(self, time_norm: str, *reference: Any) -> None:
+    def step(self, time_norm: str, *reference: np.ndarray) -> None:
+        _advance(self.run, "the run with {} = {}".format(*next(iter(self.row.items()))))
         for key, error in self.measure(*reference).items():
-            before, length = self.sums.get(key, 0.0), self.run.schedule._length if self.run.schedule else 1.0
-            self.sums[key] = (
+            before, length = self.row.get(key, 0.0), self.run.schedule._length if self.run.schedule else 1.0
+            self.row[key] = (
                 max(before, error) if time_norm == "max" else math.hypot(before, length**0.5 * error)
             )
 
-    def advance(self) -> None:
-        try:
-            self.run.advance()
-        except ConvergenceError as error:
-            raise ConvergenceError(f"{error}, in the run with {self.row}") from None
+
+def _advance(run: Run, name: str) -> None:
+    try:
+        run.advance()
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{error}, in {name}") from None
 
 
-def run_study(model: Model, plan: Plan, report: Callable[[int, int, str], None]) -> Study:
+def run_study(model: Model, plan: Plan, report: Report) -> Study:
     """Collective."""
     space, time = (_against_exact if plan.exact is not None else _against_reference)(model, plan, report)
-    for entries, size in ((space, "h"), (time, "k")):
-        previous = None
-        for entry in entries:
-            entry.row |= entry.sums
-            for key in entry.sums:
-                entry.row[key.replace("error", "order")] = _order(previous, entry.row, key, size)
-            previous = entry.row
-    reference = (
-        None
-        if plan.exact is not None
-        else plan.fine_mesh | ({"steps": plan.fine_steps} if model.time else {})
+    for rows, size in ((space, "h"), (time, "k")):
+        for previous, row in zip([None, *rows], rows, strict=False):
+            row |= {
+                key.replace("error", "order"): _order(previous, row, key, size)
+                for key in row
+                if "error" in key
+            }
+    reference = plan.fine_mesh | ({"steps": plan.fine_steps} if model.time else {})
+    return Study(
+        space,
+        time,
+        plan.norm,
+        plan.time_norm if model.time else None,
+        reference if plan.exact is None else None,
     )
-    time_norm = plan.time_norm if model.time else None
-    return Study([each.row for each in space], [each.row for each in time], plan.norm, time_norm, reference)
 
 
 def _order(coarse: dict | None, fine: dict, key: str, size: str) -> float | None:
@@ -71,7 +83,7 @@ def _order(coarse: dict | None, fine: dict, key: str, size: str) -> float | None
     return math.log(coarse[key] / fine[key]) / math.log(coarse[size] / fine[size])
 
 
-def _variant(model: Any, mesh: dict[str, Any], steps: int | None) -> Model:
+def _variant(model: Any, mesh: dict[str, Any], steps: int | None) -> Any:
     with under("study"):
         changed = model.mesh._remade(**mesh) if mesh else model.mesh
     return replace(model, mesh=changed, time=model.time and replace(model.time, steps=steps, step=None))
@@ -97,10 +109,10 @@ def _time_row(run: Run) -> dict[str, Any]:
     return {"steps": run.steps, "k": run.schedule._length}
 
 
-def _against_exact(
-    model: Model, plan: Plan, report: Callable[[int, int, str], None]
-) -> tuple[list[_Entry], ...]:
-    def entry(variant: Model, change: dict[str, Any] | None) -> _Entry:
+def _against_exact(model: Model, plan: Plan, report: Report) -> tuple[list[dict], list[dict]]:
+    rows: list[dict] = []
+
+    def add(variant: Model, change: dict[str, Any] | None) -> None:
         run = variant._start()
         exact, norm = ExactError(variant.mesh, run.space, plan.exact), Norm(run.space.V, plan.norm)
 
@@ -110,69 +122,91 @@ def _against_exact(
                 errors["error_on_coarse_mesh"] = norm(run.space.values(run.x) - exact.interpolant(run.time))
             return errors
 
-        result = _Entry(
+        entry = _Entry(
             _time_row(run) if change is None else _space_row(change, variant.mesh, run), run, measure
         )
         run.begin()
         while run.step < run.steps:
-            result.advance()
-            result.add(plan.time_norm)
-        done.append(result.row)
-        report(len(done), len(plan.meshes) + len(plan.steps), "runs")
-        return replace(result, run=None, measure=None)  # type: ignore[arg-type]
+            entry.step(plan.time_norm)
+        rows.append(entry.row)
+        report(len(rows), len(plan.meshes) + len(plan.steps), "runs")
 
-    done: list[dict] = []
-    space = [entry(_variant(model, change, plan.fine_steps), change) for change in plan.meshes]
+    for change in plan.meshes:
+        add(_variant(model, change, plan.fine_steps), change)
     fine = _variant(model, plan.fine_mesh, plan.fine_steps) if plan.steps else model
-    return space, [entry(_variant(fine, {}, steps), None) for steps in plan.steps]
+    for steps in plan.steps:
+        gc.collect()  # the last run's factors
+        add(_variant(fine, {}, steps), None)
+    return rows[: len(plan.meshes)], rows[len(plan.meshes) :]
 
 
-def _against_reference(
-    model: Model, plan: Plan, report: Callable[[int, int, str], None]
-) -> tuple[list[_Entry], ...]:
+def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[dict], list[dict]]:
     coarse = [(change, _variant(model, change, plan.fine_steps)) for change in plan.meshes]
     fine_model = _variant(model, plan.fine_mesh, plan.fine_steps)
     fine = fine_model._start()
-    norm = Norm(fine.space.V, plan.norm)
-    space = []
+    norm, work = Norm(fine.space.V, plan.norm), fine.steps + sum(plan.steps)
+    space, time = [], []
     for change, variant in coarse:
         run = variant._start()
-        space.append(
-            _Entry(_space_row(change, variant.mesh, run), run, _between_meshes(run, fine, norm, plan.norm))
-        )
-    time = []
+        measure = _between_meshes(run, fine, norm, plan.norm, nested(variant.mesh, fine_model.mesh))
+        space.append(_Entry(_space_row(change, variant.mesh, run), run, measure))
     for steps in plan.steps:
-        variant: Any = _variant(fine_model, {}, steps)
+        variant = _variant(fine_model, {}, steps)
         run = variant._start(fine.system) if isinstance(fine, SystemRun) else variant._start()
         time.append(_Entry(_time_row(run), run, _on_one_mesh(run, fine, norm, plan.norm)))
 
-    for run in (fine, *(entry.run for entry in space + time)):
-        run.begin()
-    reference = _Entry({"the reference's": plan.fine_mesh}, fine, dict)
-    after = fine.space.values(fine.x), fine.bonding()
-    while fine.step < fine.steps:
-        reference.advance()
-        before, after = after, (fine.space.values(fine.x), fine.bonding())
-        for entry in space + time:
-            while (entry.run.step + 1) * fine.steps <= fine.step * entry.run.steps:
-                entry.advance()
-                # A coarse step that ends between two of the reference's sees it interpolated linearly.
-                back = fine.step - entry.run.step * fine.steps / entry.run.steps
-                entry.add(
-                    plan.time_norm,
-                    *(
-                        new + back * (old - new) if back else new
-                        for old, new in zip(before, after, strict=True)
-                    ),
-                )
-        report(fine.step, fine.steps, f"t = {fine.time:<9.4g}")
-    return space, time
+    with _Spool(model.mesh.comm) as spool:
+        for run in (fine, *(entry.run for entry in space)):
+            run.begin()
+        after = fine.space.values(fine.x), fine.bonding()
+        while fine.step < fine.steps:
+            _advance(fine, "the reference")
+            before, after = after, (fine.space.values(fine.x), fine.bonding())
+            for entry in space:
+                entry.step(plan.time_norm, *after)
+            # A long step that ends between two of the reference's sees it interpolated linearly.
+            for moment in sorted({Fraction(fine.step * steps // fine.steps, steps) for steps in plan.steps}):
+                if (back := float(fine.step - moment * fine.steps)) < 1:
+                    spool.write(
+                        moment, [new + back * (old - new) for old, new in zip(before, after, strict=True)]
+                    )
+            report(fine.step, work, "the reference")
+        done, rows = fine.steps, []
+        while time:
+            entry = time.pop(0)
+            gc.collect()  # the last run's factors
+            entry.run.begin()
+            for step in range(1, entry.run.steps + 1):
+                entry.step(plan.time_norm, *spool.read(Fraction(step, entry.run.steps)))
+                report(done := done + 1, work, f"{entry.run.steps} steps")
+            rows.append(entry.row)
+    return [entry.row for entry in space], rows
 
 
-def _transfer(source: Space, target: Space) -> PETSc.Mat:
-    """Interpolation between the owned values of two spaces."""
-    points = Space(target.V).points
-    return from_rows(source.comm, interpolation_rows(source.V, points), source.owned)
+class _Spool:
+    """Pairs of arrays on disk, by their moment. Collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.place = comm, Path(tempfile.gettempdir())
+        self.offsets: dict[Fraction, int] = {}
+
+    def __enter__(self) -> "_Spool":
+        with agreed(self.comm), writing(self.place):
+            self.file = tempfile.TemporaryFile(buffering=0)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.file.close()
+
+    def write(self, moment: Fraction, pair: list[np.ndarray]) -> None:
+        with agreed(self.comm), writing(self.place):
+            self.offsets[moment] = self.file.tell()
+            for array in pair:
+                np.save(self.file, array)
+
+    def read(self, moment: Fraction) -> list[np.ndarray]:
+        self.file.seek(self.offsets[moment])
+        return [np.load(self.file), np.load(self.file)]
 
 
 def _on_one_mesh(run: Run, fine: Run, norm: Norm, name: str) -> Measure:
@@ -180,20 +214,19 @@ def _on_one_mesh(run: Run, fine: Run, norm: Norm, name: str) -> Measure:
     return lambda values, bonding: {"error": norm(run.space.values(run.x) - values) + debonding(bonding)}
 
 
-def _between_meshes(run: Run, fine: Run, fine_norm: Norm, name: str) -> Measure:
-    up, down, norm = (
-        _transfer(run.space, fine.space),
-        _transfer(fine.space, run.space),
-        Norm(run.space.V, name),
+def _between_meshes(run: Run, fine: Run, fine_norm: Norm, name: str, is_nested: bool) -> Measure:
+    down, norm = interpolation(fine.space, run.space), Norm(run.space.V, name)
+    up = interpolation(run.space, fine.space) if is_nested or name == "max" else None
+    distance = (
+        QuadratureDistance(run.space, fine.space, name)
+        if up is None
+        else lambda a, b: fine_norm(times(up, a) - b)
     )
     debonding = run.bonding_error(fine) if name == "strain" else lambda _: 0.0
 
     def measure(values: np.ndarray, bonding: np.ndarray) -> dict[str, float]:
         own, glue = run.space.values(run.x), debonding(bonding)
         interpolant = run.space.values(run.space.unknowns(times(down, values)))
-        return {
-            "error": fine_norm(times(up, own) - values) + glue,
-            "error_on_coarse_mesh": norm(own - interpolant) + glue,
-        }
+        return {"error": distance(own, values) + glue, "error_on_coarse_mesh": norm(own - interpolant) + glue}
 
     return measure

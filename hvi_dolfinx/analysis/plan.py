@@ -81,7 +81,9 @@ def plan_study(
 def _require_increasing(key: str, sizes: list[Any], reference: Any, strict: bool) -> None:
     for each in (*sizes, *([] if reference is None else [reference])):
         parts = each if key == "cells" and isinstance(each, list | tuple) else [each]
-        if not parts or not all(isinstance(n, numbers.Integral) and n >= (key != "refine") for n in parts):
+        if not parts or not all(
+            isinstance(n, numbers.Integral) and int(n) >= (key != "refine") for n in parts
+        ):
             raise InputError(f"expected positive whole numbers, not {each!r}", key)
     if any(np.max(a) >= np.max(b) for a, b in pairwise(sizes)):
         raise InputError("the list must increase", key)

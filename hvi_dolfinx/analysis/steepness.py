@@ -53,10 +53,8 @@ def _steepest(
         u = _samples(a, b)
         for zoom in range(3):
             found = np.broadcast_to(badness(slope({**variables, "u": u})), u.shape)
-            if (
-                not zoom
-                and ((found[[0, -1]] > 1.5 * found[[20, -21]] + 1e-300) & np.isinf([a, b]) & (a < b)).any()
-            ):
+            far = np.array([found[:60].max(axis=0), found[-60:].max(axis=0)])
+            if not zoom and ((far > 1.1 * found[60:-60].max(axis=0).clip(0)) & np.isinf([a, b])).any():
                 return np.inf  # it is still growing at the far end
             worst = max(worst, float(found[:, a < b].max(initial=0)))
             best, every = found.argmax(axis=0), np.arange(u.shape[1])

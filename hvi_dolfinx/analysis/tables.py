@@ -38,9 +38,9 @@ class Study:
         return {"format": 1, **asdict(self)}
 
     def _tables(self) -> list[list[list[str]]]:
-        tables = []
+        tables: list[list[list[str]]] = []
         for rows in filter(None, (self.space, self.time)):
-            keys = [
+            keys: list[str] = [
                 key
                 for key in ("refine", "cells", "steps", "h", "k", "dofs", "error", "order")
                 if key in rows[0]

@@ -121,7 +121,10 @@ class _Diffusion:
             )
         reason = f"the smallness {smallness:.4g} is not below 1, and the condition is only sufficient"
         if smallness == math.inf:
-            reason = "the operator is not coercive: no side has a prescribed value, or a reaction or a velocity outweighs the diffusion"
+            reason = (
+                "the operator is not coercive: no side has a prescribed value, "
+                "or a reaction or a velocity outweighs the diffusion"
+            )
         return Verdict(None, reason, smallness, **found)
 
     @property

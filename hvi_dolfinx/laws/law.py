@@ -16,6 +16,7 @@ from hvi_dolfinx.expressions import Expression, Value, apply, expression, number
 from hvi_dolfinx.expressions.calculus import derivative, has_switch, integrate
 from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.tree import restricted
+from hvi_dolfinx.laws.switches import split_at_switches
 
 type Variables = Mapping[str, Any]
 
@@ -42,7 +43,7 @@ class Law:
             raise InputError("breaks and pieces are lists")
         if len(pieces) != len(breaks) + 1:
             raise InputError(
-                f"{len(breaks)} breaks need {len(breaks) + 1} pieces, one for each interval, not {len(pieces)}",
+                f"{len(breaks)} breaks need {len(breaks) + 1} pieces, one per interval, not {len(pieces)}",
                 "pieces",
             )
         others = [name for name in VARIABLES if name not in ("u", "un", "ut")]
@@ -56,7 +57,8 @@ class Law:
         self._written_in = frozenset().union(*(each.variables for each in (*written, *self._breaks)))
         if len(self._written_in & {"u", "un", "ut"}) > 1:
             raise InputError("a law has one argument: u, un or ut", "pieces")
-        self._pieces = [each.substitute(un=variable("u"), ut=variable("u")) for each in written]
+        in_u = [each.substitute(un=variable("u"), ut=variable("u")) for each in written]
+        self._breaks, self._pieces = split_at_switches(self._breaks, in_u)
 
     @staticmethod
     def from_points(arguments: ArrayLike, values: ArrayLike) -> Law:

@@ -31,7 +31,7 @@ def pattern(cell: str, diagonal: str) -> list[list[int]]:
 
 
 def build_grid(comm: MPI.Comm, lines: Sequence[np.ndarray], cell: str, diagonal: str) -> GroupedMesh:
-    """Collective. Ownership and numbering follow from the block structure, so the topology is stated outright.
+    """Collective. Ownership and numbering follow from the blocks, so the topology is stated outright.
 
     `create_mesh` would build, partition and reorder the dual graph, which takes longer than the solve.
     """
@@ -55,8 +55,13 @@ def build_grid(comm: MPI.Comm, lines: Sequence[np.ndarray], cell: str, diagonal:
     for axis, line in enumerate(lines):
         x[local, axis] = line[vertices[axis]]
     lattice = local.reshape([len(each) for each in vertex_ranges])
-    shifts = ([np.s_[1:] if corner >> axis & 1 else np.s_[:-1] for axis in range(dim)] for corner in range(2**dim))
-    nodes, box_numbers = [lattice[tuple(shift)].ravel() for shift in shifts], np.ravel_multi_index(boxes, counts)
+    shifts = (
+        [np.s_[1:] if corner >> axis & 1 else np.s_[:-1] for axis in range(dim)] for corner in range(2**dim)
+    )
+    nodes, box_numbers = (
+        [lattice[tuple(shift)].ravel() for shift in shifts],
+        np.ravel_multi_index(boxes, counts),
+    )
     if crossed:
         nodes.append(np.arange(owned - centres, owned, dtype=np.int32))
         x[nodes[-1]] = (x[nodes[0]] + x[nodes[3]]) / 2
@@ -67,12 +72,20 @@ def build_grid(comm: MPI.Comm, lines: Sequence[np.ndarray], cell: str, diagonal:
     original = (box_numbers[:, None] * len(parts) + np.arange(len(parts))).ravel()
     cell_type = dolfinx.mesh.to_type(cell)
     topology = dolfinx.cpp.mesh.Topology(
-        cell_type, vertex_map, dolfinx.common.IndexMap(comm, len(cells)), dolfinx.cpp.graph.AdjacencyList_int32(cells), original
+        cell_type,
+        vertex_map,
+        dolfinx.common.IndexMap(comm, len(cells)),
+        dolfinx.cpp.graph.AdjacencyList_int32(cells),
+        original,
     )
     element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
     cmap = dolfinx.fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(vertex_map, cells, cmap, np.ascontiguousarray(x[:, :dim]), numbers)
-    mesh = dolfinx.mesh.Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
+    geometry = dolfinx.mesh.create_geometry(
+        vertex_map, cells, cmap, np.ascontiguousarray(x[:, :dim]), numbers
+    )
+    mesh = dolfinx.mesh.Mesh(
+        dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
+    )
     return GroupedMesh(mesh, _sides(mesh, lines), [])
 
 
@@ -91,10 +104,14 @@ class _Blocks:
             # Ties go to the last axis, which shares out a wall on the left or right.
             axis = max(range(len(counts)), key=lambda axis: (counts[axis] / self.parts[axis], axis))
             self.parts[axis] *= factor
-        self.cuts = [count * np.arange(part + 1) // part for count, part in zip(counts, self.parts, strict=True)]
+        self.cuts = [
+            count * np.arange(part + 1) // part for count, part in zip(counts, self.parts, strict=True)
+        ]
 
     def boxes(self, rank: int) -> list[np.ndarray]:
-        return [cuts[k : k + 2] for cuts, k in zip(self.cuts, np.unravel_index(rank, self.parts), strict=True)]
+        return [
+            cuts[k : k + 2] for cuts, k in zip(self.cuts, np.unravel_index(rank, self.parts), strict=True)
+        ]
 
     def owners(self, vertices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The rank of each vertex, and its place among that rank's. A block owns its lower faces."""

@@ -54,7 +54,8 @@ class BondingField:
             self._warned = True
             warn(
                 self.comm,
-                f"{self.key} left [0, 1] in the step from t = {t:g} and was clipped: the step is too long for its rate",
+                f"{self.key} left [0, 1] in the step from t = {t:g} and was clipped: "
+                "the step is too long for its rate",
             )
         return np.clip(new, 0, 1)
 

@@ -33,7 +33,7 @@ class _Use:
 
 @dataclass
 class Tractions:
-    """Per unit area. A row per side, but `normal` and `friction`, the laws' own values, have one per corner."""
+    """Per unit area. A row per side; for the laws' own `normal` and `friction`, one per corner."""
 
     pressure: np.ndarray  # -σ_ν; negative where glue pulls
     tangential: np.ndarray  # σ_τ
@@ -68,7 +68,7 @@ class ContactLaws:
         """Each side's slip in its tangent plane: up to two unknowns, each with a direction and a stretch."""
         nodes, axes = self.nodes, self.nodes.axes
         self._count = axes.moving.sum(axis=1) * nodes.rubs
-        # A slip with one free component and one that is prescribed borrows a prescribed unknown for the latter.
+        # A slip with one free component and one prescribed borrows a prescribed unknown for the latter.
         slots = np.argsort(np.where(axes.moving, 0, np.where(self._given, 1, 2)), axis=1, kind="stable")[
             :, :2
         ]
@@ -117,7 +117,7 @@ class ContactLaws:
                 if self.comm.allreduce(len(each.corners)):
                     self.uses.append(each)
 
-    def variables(self, t: float, beta: np.ndarray, pressure: np.ndarray) -> dict[str, Any]:
+    def variables(self, t: float, beta: np.ndarray | float, pressure: np.ndarray) -> dict[str, Any]:
         """At the corners."""
         return located(self.nodes.points, t) | {"beta": beta, "pressure": pressure[self.nodes.side]}
 

@@ -74,7 +74,8 @@ class ContactNodes:
         if anywhere(self.comm, self.axes.reduced.any()):
             warn(
                 self.comm,
-                "where rubbing sides meet in an edge or an oblique corner, friction at those nodes resists only the slip along the edge",
+                "where rubbing sides meet in an edge or an oblique corner, "
+                "friction at those nodes resists only the slip along the edge",
             )
         self.space = Space(V, self._blocks(V, self.frames.inverse), self._blocks(V, self.frames.rows))
 

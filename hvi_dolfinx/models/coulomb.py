@@ -65,6 +65,6 @@ def solve_with_pressure(
             )
             pressure = np.maximum(pressure - shares @ np.diff(updates, axis=0), 0)
     raise ConvergenceError(
-        f"the pressure in the friction law did not settle in {_MAX_ROUNDS} rounds (certificate {certificate:.1e}); "
-        "with a large coefficient, Coulomb's law may have no solution"
+        f"the pressure in the friction law did not settle in {_MAX_ROUNDS} rounds "
+        f"(certificate {certificate:.1e}); with a large coefficient, Coulomb's law may have no solution"
     )

@@ -37,7 +37,7 @@ class Data:
         """A scalar given for a matrix stands for that multiple of the identity."""
         if isinstance(value, Mapping):
             return self._by_region(value, shape)
-        listed = isinstance(value, list | tuple | np.ndarray) or getattr(value, "ufl_shape", ())
+        listed = isinstance(value, list | tuple | np.ndarray) or len(getattr(value, "ufl_shape", ())) > 0
         if not listed and (len(shape) != 1 or shape == (1,)):
             scalar = self._scalar(value)
             return [scalar if entry else number(0) for entry in np.eye(shape[0] if shape else 1).ravel()]
@@ -89,7 +89,7 @@ class Data:
                 if g.name not in table and str(g.tag) not in map(str, table)
             ]
             raise InputError(
-                f"the table gives no value to some cells; regions not in it: {', '.join(map(str, absent)) or 'none'}"
+                f"some cells get no value; regions not in the table: {', '.join(map(str, absent)) or 'none'}"
             )
         marker.x.array[marker.function_space.dofmap.list[: len(which), 0]] = which
         marker.x.scatter_forward()

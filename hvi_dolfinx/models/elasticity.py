@@ -85,7 +85,8 @@ class Material:
             data.require(
                 instant,
                 self._stable,
-                "be larger: with the memory's implicit term, a step this long leaves no positive stiffness as lambda and mu",
+                "be larger: with the memory's implicit term, a step this long "
+                "leaves no positive stiffness as lambda and mu",
                 "time.steps",
             )
 

@@ -57,7 +57,7 @@ class Facets:
 
     @cached_property
     def gauss(self) -> tuple[np.ndarray, ...]:
-        """A rule for facet means: the vertices' shares in its points, the points, the weights, the normals."""
+        """A rule for facet means: the vertices' shares in its points, the points, weights and normals."""
         kind = basix.cell.subentity_types(self.mesh.dolfinx.basix_cell())[-2][0]
         reference, weights = basix.make_quadrature(kind, 4)
         shares = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, reference)[0, :, :, 0]

@@ -6,6 +6,7 @@ each borrows the number, and so the rank, of a degree of freedom on the same edg
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,7 @@ from hvi_dolfinx.models.space import Space, global_dofs, nodal_maximum, owned_si
 from hvi_dolfinx.solver.algebra import fetch, first_number, from_rows
 
 # The four edges of a square array of nodes.
-_EDGES = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])
+_EDGES: tuple[Any, ...] = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])
 
 
 @cache

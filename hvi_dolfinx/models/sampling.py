@@ -15,9 +15,19 @@ from hvi_dolfinx.solver.algebra import deliver
 _NEAR = 0.1
 
 
-def _weights(V: fem.FunctionSpace, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    element = V.element.basix_element
-    return element.tabulate(0, reference)[0, :, :, 0] if len(cells) else np.empty((0, element.dim))
+def _weights(
+    V: fem.FunctionSpace, cells: np.ndarray, reference: np.ndarray, gradients: bool = False
+) -> np.ndarray:
+    """For each point, a row of the basis functions' values, and then one for each derivative."""
+    element, geometry = V.element.basix_element, V.mesh.geometry
+    if not len(cells):
+        return np.empty((0, 1 + gradients * geometry.dim, element.dim))
+    table = element.tabulate(int(gradients), reference)[..., 0].transpose(1, 0, 2)
+    if gradients:
+        shape = V.mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(1, reference)[1:, :, :, 0]
+        jacobian = np.einsum("rpn,pnd->prd", shape, geometry.x[geometry.dofmaps[0][cells], : geometry.dim])
+        table[:, 1:] = np.linalg.solve(jacobian, table[:, 1:])
+    return table
 
 
 class Probes:
@@ -32,7 +42,7 @@ class Probes:
             raise InputError(f"the point {position(points[lost[0]], 3)} is outside the mesh")
         self.count, self.mine = len(points), np.flatnonzero(every.argmin(axis=0) == self.comm.rank)
         self.dofs = V.dofmap.list[cells[self.mine]]
-        self.weights = _weights(V, cells[self.mine], reference[self.mine])
+        self.weights = _weights(V, cells[self.mine], reference[self.mine])[:, 0]
 
     def __call__(self, u: fem.Function) -> np.ndarray:
         """A row of components for each point, on every rank."""
@@ -43,9 +53,10 @@ class Probes:
         return total(self.comm, result)
 
 
-def interpolation_rows(V: fem.FunctionSpace, points: np.ndarray) -> sp.csr_array:
+def interpolation_rows(V: fem.FunctionSpace, points: np.ndarray, gradients: bool = False) -> sp.csr_array:
     """The rows that evaluate V at this rank's own `points`, with global columns. Collective.
 
+    With `gradients`, the derivatives follow each point's value.
     Each point is offered to the ranks whose box holds it, and the best cell wins.
     """
     mesh, comm = V.mesh, V.mesh.comm
@@ -60,17 +71,21 @@ def interpolation_rows(V: fem.FunctionSpace, points: np.ndarray) -> sp.csr_array
     answers = (
         outside[found],
         global_dofs(V)[V.dofmap.list[cells[found]]],
-        _weights(V, cells[found], reference[found]),
+        _weights(V, cells[found], reference[found], gradients),
     )
     which, outside, columns, weights = deliver(comm, senders[found], which[found], *answers)
     order = np.lexsort((outside, which))
     best = order[np.unique(which[order], return_index=True)[1]]
     if comm.allreduce(len(points) - len(best)):
         raise InputError("the two meshes do not cover the same domain")
-    indptr = np.arange(len(points) + 1) * columns.shape[1]
-    weights = np.where(np.abs(weights[best]) > 1e-13, weights[best], 0)
-    rows = sp.csr_array(
-        (weights.ravel(), columns[best].ravel(), indptr), (len(points), V.dofmap.index_map.size_global)
+    weights, per_point = weights[best], weights.shape[1]
+    weights[:, 0] *= np.abs(weights[:, 0]) > 1e-13
+    count = len(points) * per_point
+    entries = (
+        weights.ravel(),
+        columns[best].repeat(per_point, axis=0).ravel(),
+        np.arange(count + 1) * columns.shape[1],
     )
+    rows = sp.csr_array(entries, (count, V.dofmap.index_map.size_global))
     rows.eliminate_zeros()
     return sp.kron(rows, sp.eye_array(V.dofmap.index_map_bs), "csr") if V.dofmap.index_map_bs > 1 else rows

@@ -40,7 +40,7 @@ def rows_of(matrix: PETSc.Mat) -> sp.csr_array:
 
 
 def from_rows(comm: MPI.Comm, rows: sp.csr_array, columns: int | None = None, block: int = 1) -> PETSc.Mat:
-    """The matrix of which this rank holds `rows`. It owns `columns` columns, by default as many. Collective."""
+    """This rank holds `rows` and owns `columns` columns, by default as many. Collective."""
     rows.sort_indices()
     sizes = ((rows.shape[0], None), (rows.shape[0] if columns is None else columns, None))
     csr = (
@@ -86,7 +86,7 @@ def fetch(comm: MPI.Comm, owned: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def first_number(comm: MPI.Comm, count: int) -> int:
     """The global number of this rank's first entry, when each holds `count`."""
-    return comm.exscan(count) or 0
+    return sum(comm.allgather(count)[: comm.rank])
 
 
 def deliver(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ class Elimination:
         self._bordered = sp.block_array(blocks, format="csr")
 
     def factorise(self) -> None:
-        """Memory peaks here, so the caller first lets go of its blocks. Raises ArithmeticError on a zero pivot."""
+        """Memory peaks here, so let go of the blocks first. Raises ArithmeticError on a zero pivot."""
         size = self.size
         if not size:
             self.schur[:] = 0

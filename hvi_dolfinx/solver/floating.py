@@ -33,7 +33,7 @@ class Motions:
     def unheld(
         self, held: np.ndarray, stiffness: np.ndarray, curvature: Curvature | None = None
     ) -> np.ndarray:
-        """The combinations that move no `held` unknown and meet no curvature, orthonormal in the stiffness."""
+        """The combinations that move no `held` unknown and meet no curvature; stiffness-orthonormal."""
         if not self.names:
             return self.basis
         resistance = self.basis * (held * stiffness)[:, None]

@@ -28,7 +28,8 @@ def grid_levels(unknowns: Unknowns) -> list[Level]:
     Each keeps a subset of the lines, so its nodes are nodes of the mesh and stay on their ranks.
     """
     assert unknowns.lines is not None and unknowns.points is not None
-    lines, points, levels = unknowns.lines, unknowns.points, []
+    lines, points = unknowns.lines, unknowns.points
+    levels: list[Level] = []
     width = min(float(np.median(np.diff(line))) for line in lines)
     while math.prod(map(len, lines)) > _COARSEST:
         width *= 2

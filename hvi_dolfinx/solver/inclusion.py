@@ -1,6 +1,6 @@
 """The solver's entrance: choose a path, solve, and return nothing that is not certified."""
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,23 +8,17 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError, InputError
 from hvi_dolfinx.parallel import anywhere, largest, warn
+from hvi_dolfinx.solver import choice
 from hvi_dolfinx.solver.certificate import Yardstick, distance, relative
 from hvi_dolfinx.solver.condensation import Condensation
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.hierarchy import algebraic_prolongations
-from hvi_dolfinx.solver.linear import SparseSolver
+from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.paths import CondensedPath, WholePath
 from hvi_dolfinx.solver.slip import pieces_at
 from hvi_dolfinx.solver.snes import FIXED_OPTIONS
-
-# By dimension, in unknowns: multigrid beats one factorisation above the first size, and a factorisation
-# stops being affordable above the second.
-_MULTIGRID_FROM = {1: math.inf, 2: 20_000, 3: 4_000}
-_FACTORS_UP_TO = {1: math.inf, 2: 3_000_000, 3: 150_000}
-_CONDENSED_UP_TO = {1: math.inf, 2: 1_200_000, 3: 40_000}
-MAX_DENSE = 4_000  # the wall and the seams between ranks together: 128 MB
 
 
 @dataclass
@@ -82,8 +76,8 @@ class InclusionSolver:
             PETSc.garbage_cleanup(self.comm)
         if attempt.failure:
             raise ConvergenceError(
-                f"{attempt.failure} (certificate {attempt.certificate:.1e} after {attempt.steps} Newton steps, "
-                f"tolerance {tolerance:g})"
+                f"{attempt.failure} (certificate {attempt.certificate:.1e} "
+                f"after {attempt.steps} Newton steps, tolerance {tolerance:g})"
             )
         residual = attempt.certificate
         if constraints is not true:
@@ -107,57 +101,41 @@ class InclusionSolver:
         )
 
     def _choose(self, operator: Operator, constraints: Constraints) -> None:
-        affine, forced = isinstance(operator, AffineOperator), self.options.path == "condensed"
+        """Condense at the first solve or never, and give it up if the matrix or the wall changes."""
+        forced, first, self._may_condense = self.options.path == "condensed", self._may_condense, False
+        if not isinstance(operator, AffineOperator):
+            if forced:
+                raise InputError("only a linear operator can be condensed", "solver.path")
+            return
         if self._condensed:
-            matrix = getattr(operator, "matrix", None)
-            if anywhere(self.comm, not self._condensed.condensation.fits(matrix, constraints)):
-                self._condensed, self._may_condense = None, forced
-            return self._choose(operator, constraints) if forced and not self._condensed else None
-        if forced and not affine:
-            raise InputError("only a linear operator can be condensed", "solver.path")
-        first, self._may_condense = self._may_condense, False
-        if not isinstance(operator, AffineOperator) or not (
-            forced or (first and self._condensing_pays(constraints))
-        ):
+            if not anywhere(self.comm, not self._condensed.condensation.fits(operator.matrix, constraints)):
+                return
+            self._condensed = None
+        if not forced and not (first and self._condensing_pays(constraints)):
             return
         condensation = Condensation(self.comm, operator.matrix, constraints)
         dense = condensation.wall_size + condensation.seam_size
-        if dense > MAX_DENSE * (3 if forced else 1):
-            if forced:
-                raise InputError(
-                    f"a dense matrix of {dense} rows is too large: choose another path", "solver.path"
+        if forced and dense > 3 * choice.MAX_DENSE:
+            raise InputError(f"a dense matrix of {dense} rows is too large", "solver.path")
+        if forced or dense <= choice.MAX_DENSE:
+            with suppress(ArithmeticError):  # the other paths can pivot
+                self._condensed = CondensedPath(
+                    self.unknowns, self.options, condensation, operator, constraints
                 )
-            return
-        try:
-            self._condensed = CondensedPath(self.unknowns, self.options, condensation, operator, constraints)
-        except ArithmeticError:
-            return
 
     def _condensing_pays(self, constraints: Constraints) -> bool:
-        unknowns, options = self.unknowns, self.options
-        if options.path != "automatic" or any(not key.startswith("snes_") for key in options.petsc):
+        if self.options.path != "automatic" or any(not key.startswith("snes_") for key in self.options.petsc):
             return False
         wall = self.comm.allreduce(int(constraints.nonsmooth.sum()))
-        affordable = self.count * unknowns.block <= _CONDENSED_UP_TO[unknowns.dim] * (
-            self.comm.size if unknowns.dim < 3 else 1
-        )
-        small_wall = wall <= min(
-            MAX_DENSE, max(200, 8 * math.sqrt(self.count * unknowns.block) if unknowns.dim > 1 else 0)
-        )
-        return affordable and small_wall and (self.repeated or not self._multigrid_pays())
-
-    def _multigrid_pays(self) -> bool:
-        unknowns = self.unknowns
-        if unknowns.degree > 1:  # point smoothers are weak on high degrees
-            return self.count > _FACTORS_UP_TO[unknowns.dim] / 3
-        return self.count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block ** (4 - unknowns.dim)
+        return choice.condensing_pays(self.unknowns, self.count, wall, self.repeated)
 
     def _sparse_solver(self, whole: WholePath) -> SparseSolver:
-        hierarchies: list = []
-        if self.options.path == "multigrid" or (self.options.path == "automatic" and self._multigrid_pays()):
+        hierarchies: list[Hierarchy] = []
+        path = self.options.path
+        if path == "multigrid" or (path == "automatic" and choice.multigrid_pays(self.unknowns, self.count)):
             if whole.levels:
                 hierarchies.append(lambda _: [level.prolongation for level in whole.levels])
             hierarchies.append(lambda matrix: algebraic_prolongations(whole.unknowns, matrix))
-        affordable = self.count <= _FACTORS_UP_TO[self.unknowns.dim]
+        affordable = choice.can_factorise(self.unknowns, self.count)
         self._linear = SparseSolver(self.comm, self.options.petsc, hierarchies, affordable)
         return self._linear

@@ -1,12 +1,11 @@
-"""The Newton system of the free unknowns: dense, factorised or by multigrid."""
+"""The Newton system of the free unknowns: factorised or by multigrid."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from petsc4py import PETSc
 
@@ -14,6 +13,8 @@ from hvi_dolfinx.parallel import anywhere, smallest
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, is_symmetric
 from hvi_dolfinx.solver.options import blamed_on_options, petsc_options, prefix_of
 from hvi_dolfinx.solver.pieces import Curvature
+
+type Hierarchy = Callable[[PETSc.Mat], list[PETSc.Mat]]
 
 
 class LinearSolver(Protocol):
@@ -33,56 +34,6 @@ class LinearSolver(Protocol):
         ...
 
 
-class DenseSolver:
-    """For a Schur complement. The factors are kept while the active set and the slopes stay the same."""
-
-    failure = ""
-
-    def __init__(self, symmetric: bool) -> None:
-        self.symmetric = symmetric
-        self._key: tuple[np.ndarray, ...] = ()
-
-    def solve(
-        self,
-        matrix: Matrix,
-        curvature: Curvature,
-        stiffness: np.ndarray,
-        free: np.ndarray,
-        rhs: np.ndarray,
-        accuracy: float,
-        definite: bool,
-    ) -> np.ndarray | None:
-        index, step = np.flatnonzero(free), np.zeros(len(free))
-        if not len(index):
-            return step
-        key = (index, curvature.diagonal[index], curvature.coupling)
-        if not self._key or not all(map(np.array_equal, key, self._key)):
-            self._key = ()
-            system = matrix[index][:, index]
-            system[np.diag_indices(len(index))] += key[1]
-            inside = free[curvature.pairs].all(axis=1)
-            i, j = np.searchsorted(index, curvature.pairs[inside]).T
-            system[i, j] += curvature.coupling[inside]
-            system[j, i] += curvature.coupling[inside]
-            factors, failed = None, True
-            if self.symmetric or definite:
-                factors, failed = scipy.linalg.lapack.dpotrf(
-                    system.T if self.symmetric else system + system.T
-                )
-            if failed and definite:
-                return None
-            if self.symmetric and not failed:
-                self._solve = lambda b: scipy.linalg.lapack.dpotrs(factors, b)[0]
-            else:
-                factors, pivots, failed = scipy.linalg.lapack.dgetrf(system)
-                self._solve = lambda b: scipy.linalg.lapack.dgetrs(factors, pivots, b)[0]
-                if failed:
-                    return None
-            self._key = key
-        step[index] = self._solve(rhs[index])
-        return step
-
-
 class SparseSolver:
     """A KSP on the whole matrix, in which the held unknowns keep only their diagonal.
 
@@ -93,13 +44,23 @@ class SparseSolver:
     without any, the matrix is factorised.
     """
 
+    _rhs: PETSc.Vec
+    _step: PETSc.Vec
+    _diagonal: np.ndarray
+    _symmetric: bool
+    _key: tuple[np.ndarray, ...]  # what the system was last made for
+
     def __init__(
-        self, comm: MPI.Comm, options: Mapping[str, Any], hierarchies: list[Any], can_factorise: bool = True
+        self,
+        comm: MPI.Comm,
+        options: Mapping[str, Any],
+        hierarchies: list[Hierarchy],
+        can_factorise: bool = True,
     ) -> None:
         self.comm, self.hierarchies, self.can_factorise, self.failure = comm, hierarchies, can_factorise, ""
         self.options = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self.custom = bool({"ksp_type", "pc_type"} & set(options))
-        self.iterations, self._unit = 0, 1.0
+        self._unit = 1.0
         self._source: PETSc.Mat | None = None
         self._system: PETSc.Mat | None = None
         self._ksp: PETSc.KSP | None = None
@@ -192,6 +153,10 @@ class SparseSolver:
         if self._ksp is not None and not (self._stale and self._debt >= self._price):
             self._ksp.pc.setReusePreconditioner(True)
             return not self._stale
+        self._rebuild()
+        return True
+
+    def _rebuild(self) -> None:
         first = self._ksp is None
         ksp = self._ksp = self._ksp or self._create()
         ksp.pc.setReusePreconditioner(False)
@@ -201,7 +166,6 @@ class SparseSolver:
             ksp.setUp()
             ksp.pc.setUpOnBlocks()
         self._stale, self._debt = False, 0.0
-        return True
 
     def _create(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
@@ -232,7 +196,8 @@ class SparseSolver:
         options["pc_type"] = "cholesky" if self._symmetric else "lu"
         if self.comm.size == 1 and self._system.getSize()[0] < 20_000 and self._diagonal.all():
             return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-100}
-        # The inertia needs ICNTL(13) and (24), whose threshold is set to spare every pivot; (14) leaves room for pivoting.
+        # The inertia needs ICNTL(13) and (24), whose threshold is set to spare every pivot.
+        # ICNTL(14) leaves room for pivoting.
         return options | {
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_13": 1,
@@ -263,7 +228,6 @@ class SparseSolver:
         )
         ksp.solve(self._rhs, self._step)
         count = ksp.getIterationNumber()
-        self.iterations += count
         if fresh:
             self._rate = count / digits
         self._debt += max(count - (self._rate * digits if self.hierarchies else 1), 0)

@@ -88,19 +88,20 @@ class _Descent:
         self.affine = isinstance(operator, AffineOperator)
         x = np.clip(x, constraints.lower, constraints.upper)
         self.yardstick = Yardstick(self.comm, operator, constraints, x)
-        self.steps = self.damping = self.uphill = self.cautious = self.idle = self.crossings = (
-            self.detours
-        ) = 0
-        self.height, self.best, self.failure = 0.0, np.inf, ""
+        self.steps, self.best, self.failure = 0, np.inf, ""
+        self.crossings = 0  # of barriers; a cascade of them is progress, and does not count towards the limit
+        self.damping = 0  # the place in _SHIFTS
+        self.height, self.uphill = 0.0, 0  # the energy above the lowest state, and the steps since it
+        self.cautious = 0  # steps for which the energy may not rise
+        self.idle = self.detours = 0  # steps, and rises, since there was progress
         self.trial: Trial | None = None
         self.free: np.ndarray | None = None
         self._observe(x, operator.residual(x), None, Hold.NOTHING)
         self.lowest = self.pieces
 
     def run(self) -> Outcome:
-        for _ in range(4 * self.limit + 50):
-            if self._done():
-                break
+        passes = 0
+        while not self._done() and (passes := passes + 1) < 4 * (self.limit + self.crossings) + 50:
             if self._prepare():
                 self.newton.snes.run(self, self.pieces.x, *self.bounds)
         if self.uphill:
@@ -170,9 +171,8 @@ class _Descent:
 
     def _arrive(self, x: np.ndarray, force: np.ndarray, rise: float, noise: float) -> None:
         self.height += rise - noise
-        if (
-            self.uphill and self.affine
-        ):  # straight from the lowest state, so that no error of the detour counts
+        # Straight from the lowest state, so that no quadrature error of the detour counts.
+        if self.uphill and self.affine:
             low = self.lowest
             work = (low.force + force) @ (x - low.x) / 2 + self.constraints.work(low.x, x)
             self.height = float(total(self.comm, work)) - noise
@@ -183,9 +183,8 @@ class _Descent:
             if self.uphill > _MAX_UPHILL or not self.tolerance < self.remaining < np.inf:
                 self._take_back()
             return
-        if self.certificate > self.tolerance and self.remaining <= max(
-            self.tolerance, 1e-3 * self.certificate
-        ):
+        barred = self.remaining <= max(self.tolerance, 1e-3 * self.certificate)
+        if barred and self.certificate > self.tolerance:
             self._observe(x, force, self.pieces, Hold.NOTHING)
             self.best = np.inf
             self.crossings += self.limit > 100 and self.crossings < 50 * self.limit
@@ -232,9 +231,8 @@ class _Descent:
         steady = self.free is not None and not anywhere(self.comm, (free != self.free).any())
         self.free = free.copy()
         needed = 0.1 * self.tolerance / max(self.remaining, self.tolerance)
-        accuracy = max(
-            needed, 1e-11 if steady and self.affine else min(_LOOSE, self.remaining) if steady else _LOOSE
-        )
+        worthwhile = _LOOSE if not steady else 1e-11 if self.affine else min(_LOOSE, self.remaining)
+        accuracy = max(needed, worthwhile)
         rhs = np.where(free, self.rhs, 0)
         step = self.newton.linear.solve(
             self.jacobian, self.curvature, self.pieces.stiffness, free, rhs, accuracy, self.falls

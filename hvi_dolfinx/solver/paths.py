@@ -14,9 +14,10 @@ from hvi_dolfinx.solver.algebra import Matrix, is_symmetric
 from hvi_dolfinx.solver.certificate import Yardstick, distance, relative, size_of
 from hvi_dolfinx.solver.condensation import Condensation
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.dense import DenseSolver
 from hvi_dolfinx.solver.floating import Motions
 from hvi_dolfinx.solver.hierarchy import Level, grid_levels
-from hvi_dolfinx.solver.linear import DenseSolver, LinearSolver
+from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton, Outcome
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
@@ -39,7 +40,8 @@ class WholePath:
         motions: Motions | None = None,
     ) -> None:
         self.unknowns, self.options, self.comm = unknowns, options, unknowns.comm
-        self._known, self._motions = motions, (None, None, motions)
+        self._known = motions
+        self._motions: tuple[Matrix, np.ndarray, Motions] | None = None
         self.newton = Newton(self.comm, unknowns.size, linear(self), options.petsc, self._free_motions)
         count = self.comm.allreduce(unknowns.size)
         self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
@@ -52,7 +54,11 @@ class WholePath:
     def _free_motions(self, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
         if self._known is not None:
             return self._known
-        if self._motions[0] is not matrix or anywhere(self.comm, not np.array_equal(fixed, self._motions[1])):
+        if (
+            self._motions is None
+            or self._motions[0] is not matrix
+            or anywhere(self.comm, not np.array_equal(fixed, self._motions[1]))
+        ):
             self._motions = matrix, fixed, free_motions(self.unknowns, matrix, stiffness, fixed)
         return self._motions[2]
 

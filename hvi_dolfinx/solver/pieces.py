@@ -49,6 +49,9 @@ class Pieces:
         held_excess: The same, if the pieces' ends were bounds.
     """
 
+    low: np.ndarray
+    high: np.ndarray
+
     def __init__(
         self,
         constraints: Constraints,

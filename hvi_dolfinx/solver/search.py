@@ -83,7 +83,7 @@ class LineSearch:
         )
 
     def _lengthened(self, step: np.ndarray, trial: Trial) -> Trial:
-        """Newton's step gains half its slope on a parabola. A larger gain means the Jacobian was too stiff."""
+        """Newton's step gains half its slope on a parabola. A larger gain means too stiff a Jacobian."""
         for _ in range(60):
             if not trial.rise < 0.58 * trial.slope - trial.noise or trial.bent:
                 break

@@ -9,7 +9,7 @@ from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution,
 
 
 class System(Protocol):
-    """mass(t) x' + operator(t)(x) + constraints(t) ∋ 0. What has not changed comes back as the same object."""
+    """mass(t) x' + operator(t)(x) + constraints(t) ∋ 0. What is unchanged stays the same object."""
 
     unknowns: Unknowns
     constant: bool  # no matrix depends on time

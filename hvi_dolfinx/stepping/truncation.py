@@ -29,7 +29,8 @@ class Explicit:
         if lumped and system.unknowns.degree > 1:
             raise InputError("the truncation method is for degree 1", "time.scheme")
         self.solver = InclusionSolver(system.unknowns, options, repeated=True, constant=system.constant)
-        self._mass = self._stiffness = None
+        self._mass: PETSc.Mat = None
+        self._stiffness: PETSc.Mat = None
         self._operator(time._start)
 
     def step(self, x: np.ndarray, number: int) -> Solution:
@@ -81,7 +82,8 @@ class Explicit:
             unit = 10.0 ** (math.floor(math.log10(limit)) - 3)
             raise InputError(
                 f"the step {k:.4g} is unstable for this explicit scheme: the largest stable step is "
-                f"{math.floor(limit / unit) * unit:.4g}, which takes {math.ceil(self.time._count * k / limit)} steps",
+                f"{math.floor(limit / unit) * unit:.4g}, "
+                f"which takes {math.ceil(self.time._count * k / limit)} steps",
                 "time.steps" if self.time.step is None else "time.step",
             )
 

@@ -1,0 +1,32 @@
+"""Which path pays for a problem, by its dimension, size, wall and rank count."""
+
+import math
+
+from hvi_dolfinx.solver.operators import Unknowns
+
+# In unknowns of a scalar problem, by dimension.
+_MULTIGRID_FROM = {1: math.inf, 2: 20_000, 3: 4_000}
+_FACTORS_UP_TO = {1: math.inf, 2: 3_000_000, 3: 150_000}
+_CONDENSED_UP_TO = {1: math.inf, 2: 1_200_000, 3: 40_000}  # in 2D, for each rank
+
+MAX_DENSE = 4_000  # rows for the wall and the seams between ranks together: 128 MB
+
+
+def can_factorise(unknowns: Unknowns, count: int) -> bool:
+    return count <= _FACTORS_UP_TO[unknowns.dim]
+
+
+def multigrid_pays(unknowns: Unknowns, count: int) -> bool:
+    """Against a single factorisation."""
+    if unknowns.degree > 1:  # point smoothers are weak on high degrees
+        return not can_factorise(unknowns, 3 * count)
+    return count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block ** (4 - unknowns.dim)
+
+
+def condensing_pays(unknowns: Unknowns, count: int, wall: int, repeated: bool) -> bool:
+    """For a constant linear operator, with laws or bounds on `wall` of its `count` unknowns."""
+    fill = count * unknowns.block
+    affordable = fill <= _CONDENSED_UP_TO[unknowns.dim] * (unknowns.comm.size if unknowns.dim == 2 else 1)
+    # Up to this size, factorising the dense wall costs no more than factorising the sparse whole.
+    widest = max(200, 8 * math.sqrt(fill) if unknowns.dim > 1 else 0)
+    return affordable and wall <= min(widest, MAX_DENSE) and (repeated or not multigrid_pays(unknowns, count))

@@ -1,0 +1,57 @@
+"""The Newton system of a condensed problem."""
+
+import numpy as np
+import scipy.linalg
+
+from hvi_dolfinx.solver.algebra import Matrix
+from hvi_dolfinx.solver.pieces import Curvature
+
+
+class DenseSolver:
+    """For a Schur complement. The factors are kept while the active set and the slopes stay the same."""
+
+    failure = ""
+
+    def __init__(self, symmetric: bool) -> None:
+        self.symmetric = symmetric
+        self._key: tuple[np.ndarray, ...] = ()
+
+    def solve(
+        self,
+        matrix: Matrix,
+        curvature: Curvature,
+        stiffness: np.ndarray,
+        free: np.ndarray,
+        rhs: np.ndarray,
+        accuracy: float,
+        definite: bool,
+    ) -> np.ndarray | None:
+        index, step = np.flatnonzero(free), np.zeros(len(free))
+        if not len(index):
+            return step
+        key = (index, curvature.diagonal[index], curvature.coupling)
+        if not self._key or not all(map(np.array_equal, key, self._key)):
+            self._key = ()
+            system = matrix[index][:, index]
+            system[np.diag_indices(len(index))] += key[1]
+            inside = free[curvature.pairs].all(axis=1)
+            i, j = np.searchsorted(index, curvature.pairs[inside]).T
+            system[i, j] += curvature.coupling[inside]
+            system[j, i] += curvature.coupling[inside]
+            factors, failed = None, True
+            if self.symmetric or definite:
+                factors, failed = scipy.linalg.lapack.dpotrf(
+                    system.T if self.symmetric else system + system.T
+                )
+            if failed and definite:
+                return None
+            if self.symmetric and not failed:
+                self._solve = lambda b: scipy.linalg.lapack.dpotrs(factors, b)[0]
+            else:
+                factors, pivots, failed = scipy.linalg.lapack.dgetrf(system)
+                self._solve = lambda b: scipy.linalg.lapack.dgetrs(factors, pivots, b)[0]
+                if failed:
+                    return None
+            self._key = key
+        step[index] = self._solve(rhs[index])
+        return step

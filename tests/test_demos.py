@@ -1,0 +1,114 @@
+"""Every demo at a small size. These run in this process, so under mpiexec they run on two ranks."""
+
+import contextlib
+import io
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from support import COMM, ROOT
+
+# The tables' first entries at full size, by an independent solver: true, on the coarse mesh, and in k.
+INDEPENDENT = {
+    "elliptic_boundary": ([2.6911, 1.3706, 0.68733], [0.97633, 0.52683, 0.26800]),
+    "elliptic_interior": ([2.6654, 1.3572, 0.68078], [0.96809, 0.52410, 0.26730]),
+    "elliptic_both": ([2.6624, 1.3453, 0.67408], [1.0150, 0.53019, 0.26895]),
+    "parabolic_free": ([0.42060, 0.21084], [0.16916, 0.084448], [0.36306, 0.19585]),
+    "parabolic_constrained": ([0.41730, 0.21051], [0.17051, 0.085913], [0.34076, 0.18691]),
+}
+
+
+def demo(name, size):
+    """The printed tables, each as a dict of columns."""
+    printed = io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(printed):
+        patch.setattr(sys, "argv", [name, "--size", str(size)])
+        patch.syspath_prepend(ROOT / "demos")
+        runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+
+    def number(word):
+        with contextlib.suppress(ValueError):
+            return float(word)
+        return np.nan
+
+    tables = [
+        [line.split() for line in block.splitlines()[1:]]
+        for block in COMM.bcast(printed.getvalue()).strip().split("\n\n")
+    ]
+    return [
+        {key: np.array([number(row[i]) for row in rows]) for i, key in enumerate(head)}
+        for head, *rows in tables
+    ]
+
+
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_the_papers_tables(name):
+    """A reference with only n cells a side hides the share (N / n)² of the squared error at N cells."""
+    reference = 128 if name.startswith("elliptic") else 64
+    space, *time = demo(name, reference)
+    true, on_coarse, *in_time = INDEPENDENT[name]
+    assert space["true-error"] == pytest.approx(
+        true * np.sqrt(1 - (space["1/h"] / reference) ** 2), rel=0.015
+    )
+    assert space["coarse-mesh"] == pytest.approx(on_coarse, rel=0.02)
+    assert space["order"][1:] == pytest.approx(1, abs=0.06)
+    for table, errors in zip(time, in_time, strict=True):
+        assert table["error"] == pytest.approx(errors * (1 - table["1/k"] / 128), rel=0.04)
+        assert table["order"][1:] == pytest.approx(1, abs=0.15)
+
+
+def test_oxygen():
+    (table,) = demo("oxygen", 40)
+    assert [table["u(0,0.1)"][-1], table["extinction"][-1]] == pytest.approx([0.143177, 0.197434], rel=1e-3)
+
+
+def test_signorini_p_laplace():
+    (table,) = demo("signorini_p_laplace", 16)
+    euler, radau = table["error"][:3], table["error"][3:6]
+    assert table["order"][2] == pytest.approx(1, abs=0.1)
+    assert (radau < euler / 2).all()
+
+
+def test_signorini_corner():
+    (table,) = demo("signorini_corner", 5)
+    h, p, hp = table["H1-error"].reshape(3, 4)
+    assert h[:-1] / h[1:] == pytest.approx(2, rel=0.02)
+    assert p[-1] / p[-2] == pytest.approx((4 / 5) ** 3, rel=0.1)  # twice the singularity's exponent
+    assert hp[-1] < 2.5e-4
+
+
+def test_moving_obstacle():
+    areas, errors = demo("moving_obstacle", 32)
+    assert np.sqrt(areas["area"] / np.pi) == pytest.approx([0.55, 0.4, 0.25, 0.4], abs=1 / 32)
+    assert errors["order"][1:] == pytest.approx(1, abs=0.03)
+
+
+def test_peeling_strip():
+    (table,) = demo("peeling_strip", 2)
+    assert table["pull"] + table["glue"] + table["clamp"] == pytest.approx(0, abs=2e-5)
+    assert (np.diff(table["bonding"]) < 0).all()
+
+
+def test_hertz():
+    (table,) = demo("hertz", 32)
+    half_width = (4 * 2 * 0.91 / (np.pi * 1000)) ** 0.5
+    assert table["computed"] == pytest.approx([half_width, 4 / (np.pi * half_width)], rel=0.03)
+
+
+def test_friction_block():
+    (table,) = demo("friction_block", 2)
+    assert table["centre-slip"][0] < 1e-15 < 0.04 < table["centre-slip"][-1]
+    assert [table["force-ratio"][-1], table["Fy/Fx"][-1]] == pytest.approx([0.3, 0.75], rel=1e-3)
+
+
+def test_delamination():
+    (table,) = demo("delamination", 3)
+    assert table["pull"][1] == pytest.approx(2 * table["pull"][0], rel=1e-4)  # linear until a fibre breaks
+    assert table["pull"][-1] < 0.7 * table["pull"].max()
+
+
+def test_no_demo_is_left_out():
+    tested = {*INDEPENDENT, *(name.removeprefix("test_") for name in globals())}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} - tested == {"common"}
