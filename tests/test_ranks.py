@@ -33,7 +33,7 @@ CASES = {
         "time.steps=5",
     ),
     "multigrid": ("elliptic-both", "mesh.cells=45", "solver.path='multigrid'"),
-    "unstructured multigrid": ("l-shape", "solver.path='multigrid'"),
+    "unstructured multigrid": ("vented-pipe", "boundary.0.value=120", "solver.path='multigrid'"),
     "3D": ("cube-obstacle", "mesh.cells=17"),
     "varying degree": ("signorini-hp", "output.probes=[[0.1, 0], [-0.5, 0.5]]"),
     "Runge-Kutta": ("signorini-p-laplace", "mesh.cells=4", "time.steps=4"),

@@ -32,11 +32,12 @@ def _settled(piece: Expression, u: float) -> Expression:
 def split_at_switches(breaks: list[Expression], pieces: list[Expression]) -> tuple[list, list]:
     """The same graph, with a break wherever a piece switches between two fixed breaks."""
     ends = [number(-np.inf), *breaks, number(np.inf)]
-    new_breaks, new_pieces = [], []
+    new_breaks: list[Expression] = []
+    new_pieces: list[Expression] = []
     for piece, low, high in zip(pieces, ends, ends[1:], strict=False):
         if low.op == high.op == "number" and piece.fold(has_switch):
-            found = piece.fold(lambda node, inner: {_root(node)}.union(*inner)) - {None}
-            roots = sorted(root for root in found if low.payload < root < high.payload)
+            found: set = piece.fold(lambda node, inner: {_root(node)}.union(*inner))
+            roots = sorted(root for root in found - {None} if low.payload < root < high.payload)
             cuts = np.clip([low.payload, *roots, high.payload], -1e100, 1e100)
             new_breaks += map(number, roots)
             new_pieces += [_settled(piece, u) for u in (cuts[1:] + cuts[:-1]) / 2]

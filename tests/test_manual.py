@@ -1,0 +1,72 @@
+"""The code of the README, the tutorial and the Python reference, run as a reader would."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support import ROOT, summary_of
+
+pytestmark = pytest.mark.serial
+
+
+def follow(page, folder):
+    """Save the blocks that name a file, and run those in sh and Python. Returns what each printed."""
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    printed = []
+    for language, name, code in re.findall(
+        r"```(\w+)(?: file=(\S+))?\n(.*?)```", (ROOT / page).read_text(), re.S
+    ):
+        if name:
+            (folder / name).write_text(code)
+        elif command := {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}.get(language):
+            run = subprocess.run(
+                [*command, code],
+                cwd=folder,
+                env=environment,
+                capture_output=True,
+                text=True,
+                stdin=subprocess.DEVNULL,
+                timeout=200,
+            )
+            assert run.returncode == 0, run.stderr
+            printed.append(run.stdout)
+    return printed
+
+
+def numbers(text):
+    return [float(each) for each in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", text)]
+
+
+def test_the_readme(folder):
+    shell, python = follow("README.md", folder)
+    assert "u(0, 0.125) = -0.97662907" in shell
+    assert "Unique: yes" in shell
+    assert numbers(python) == pytest.approx([-0.976629067])
+    text = (ROOT / "README.md").read_text()
+    assert all(package in text for package in (ROOT / "docker" / "packages.txt").read_text().split())
+
+
+def test_the_tutorial(folder):
+    checked, solved, *_, python = follow("docs/tutorial.md", folder)
+    conductance = 0.1 / (0.08 * np.log(1.6))
+    assert float(re.search(r"smallness = (\S+)", checked)[1]) == pytest.approx(1 / conductance, rel=2e-3)
+    assert "u(0.08, 0) = 40\n" in solved
+    hot = (120 * conductance - 170 + 8.25 * 50) / (conductance + 8.25)
+    assert summary_of(folder / "at-120")["probes"][0]["u"] == pytest.approx(hot, rel=1e-3)
+    assert json.loads((folder / "at-90" / "study.json").read_text())["space"][1]["order"] == pytest.approx(
+        1, abs=0.08
+    )
+    assert "data:image/png" in (folder / "at-90" / "report.html").read_text()
+    assert numbers(python) == pytest.approx([40, 50 * conductance], rel=0.02)
+
+
+def test_the_python_reference(folder):
+    solid, own = follow("docs/python.md", folder)
+    assert numbers(solid) == pytest.approx([0.25, -0.1, 0.5, -0.2, 0.75, -0.3, 1, -0.4])
+    assert numbers(own) == pytest.approx([-2, 0], abs=1e-10)

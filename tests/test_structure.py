@@ -1,0 +1,62 @@
+"""Imports point one way, and the public names are the documented ones."""
+
+import ast
+import re
+
+import pytest
+
+import hvi_dolfinx as hvi
+from support import ROOT
+
+pytestmark = pytest.mark.serial
+
+# A part may import only from those before it.
+LAYERS = [
+    "errors",
+    "parallel",
+    "atomic",
+    "textfiles",
+    "stack",
+    "expressions",
+    "laws",
+    "meshing",
+    "solver",
+    "stepping",
+    "models",
+    "analysis",
+    "figures",
+    "results",
+    "cases",
+    "commands",
+    "cli",
+    "__main__",
+]
+
+
+def test_imports_point_one_way():
+    package = ROOT / "hvi_dolfinx"
+    for path in package.rglob("*.py"):
+        if (own := path.relative_to(package).parts[0].removesuffix(".py")) == "__init__":
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("hvi_dolfinx"):
+                for used in node.module.split(".")[1:2] or [
+                    each.name for each in node.names if each.name != "__version__"
+                ]:
+                    assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {used}"
+
+
+def test_every_public_name_is_in_the_reference():
+    text = (ROOT / "docs" / "python.md").read_text() + (ROOT / "docs" / "case-files.md").read_text().replace(
+        "-", "_"
+    )
+    for owner in (hvi, hvi.laws):
+        for name in owner.__all__:
+            assert getattr(owner, name) is not None
+            assert re.search(rf"`(hvi\.)?(laws\.)?{name}\b", text), name
+
+
+def test_links_between_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
