@@ -256,3 +256,35 @@ def test_multigrid_and_condensation_agree_in_2d():
     )
     assert b.path == "multigrid"
     assert in_order(a.u) == pytest.approx(in_order(b.u), abs=1e-9)
+
+
+@pytest.mark.parametrize("roller", [False, True])
+@pytest.mark.parametrize(
+    "friction",
+    [
+        hvi.laws.power_friction(20, 0.2),
+        hvi.Law.from_points([0, 0.002, 0.004, 0.01], [0, 2, 1, 2]),
+        hvi.Law([0.003, 0.006], [1, 0.5, 3]),
+    ],
+)
+def test_hard_friction_laws_in_3d_end_on_their_graphs(friction, roller):
+    """Infinite slopes, and slips that rest on a break while a roller holds one of their components."""
+    rollers = [Boundary("left", displacement=[0.001, "free", "free"])] * roller
+    model = hvi.Solid(
+        hvi.Mesh(CUBE, 3),
+        young=1000,
+        poisson=0.3,
+        boundary=[*rollers, Boundary("top", displacement=["0.01 * sin(3 * t)", "0.03 * sin(3 * t)", -0.005])],
+        contact=[Contact("bottom", gap=0, friction=friction)],
+        time=hvi.Time(end=2, steps=10),
+    )
+    for step in model.steps():
+        points, u = gathered(step.u)
+        on = points[:, 2] < 1e-12
+        slip = np.hypot(u[on, 0], u[on, 1])
+        traction = np.linalg.norm(gathered(step.fields["tangential_traction"])[1][on], axis=1)
+        sides = [friction.limits(slip * (1 + nudge))[1] for nudge in (-1e-9, 1e-9)]
+        assert (traction <= np.max(sides, axis=0) + 1e-7).all()
+        assert (traction >= np.min(sides, axis=0) - 1e-7)[slip > 1e-13].all()
+        supports = reaction(step, "top") + (reaction(step, "left") if roller else 0)
+        assert reaction(step, "bottom") == pytest.approx(-supports, abs=1e-7)

@@ -38,6 +38,7 @@ class Motions:
             return self.basis
         resistance = self.basis * (held * stiffness)[:, None]
         if curvature is not None:
+            curvature = curvature.capped(stiffness)
             resistance += np.column_stack([curvature.times(motion) for motion in self.basis.T])
         gram = total(self.comm, [self.basis.T @ resistance, self.basis.T @ (self.basis * stiffness[:, None])])
         sizes, axes = scipy.linalg.eigh(gram[1])

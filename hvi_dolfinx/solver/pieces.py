@@ -12,8 +12,7 @@ import numpy as np
 from hvi_dolfinx.solver.algebra import EPS
 from hvi_dolfinx.solver.constraints import Constraints
 
-# A slope this many times the stiffness acts as a rigid hold, and still leaves digits for a linear solve.
-RIGID = 1e8
+_STEEPEST = 1e30  # times the stiffness: stands in for an infinite slope
 
 
 class Hold(Enum):
@@ -31,6 +30,12 @@ class Curvature:
     diagonal: np.ndarray
     pairs: np.ndarray
     coupling: np.ndarray
+
+    def capped(self, stiffness: np.ndarray) -> Curvature:
+        """Scaled down, node by node, to at most the stiffness."""
+        share = stiffness / np.maximum(np.abs(self.diagonal), stiffness)
+        share[self.pairs] = share[self.pairs].min(axis=1, keepdims=True)
+        return Curvature(share * self.diagonal, self.pairs, share[self.pairs[:, 0]] * self.coupling)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         result = self.diagonal * x
@@ -88,7 +93,7 @@ class Pieces:
 
     @cached_property
     def slope(self) -> np.ndarray:
-        limit = RIGID * self.stiffness
+        limit = _STEEPEST * self.stiffness
         slope = self.constraints.slope(self.x, self.leftward)
         return np.where(np.isnan(slope), limit, np.clip(slope, -limit, limit))
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hvi_dolfinx.solver.constraints import Constraints
-from hvi_dolfinx.solver.pieces import RIGID, Curvature, Hold, Pieces
+from hvi_dolfinx.solver.pieces import Curvature, Hold, Pieces
+
+# One direction this many times stiffer than the other is held, and still leaves digits for a linear solve.
+_RIGID = 1e8
 
 
 class SlipPieces(Pieces):
@@ -38,7 +41,11 @@ class SlipPieces(Pieces):
         def along(pull: np.ndarray) -> Pieces:
             return Pieces(discs.radial, radius, pull, pair_stiffness, before and before.radial, hold)
 
-        pull = (force[pairs] / stretch * self.direction).sum(axis=1)
+        # The force along the slip, read off the components that no bound holds.
+        others = (force + constraints.force(x, x >= constraints.upper))[pairs] / stretch
+        loose = self.direction * ((x > constraints.lower) & (x < constraints.upper))[pairs]
+        loose = np.where((loose**2).sum(axis=1, keepdims=True) > 1e-12, loose, self.direction)
+        pull = (others * loose).sum(axis=1) / np.maximum((loose**2).sum(axis=1), 1e-12)
         moving = along(pull)
         self.ringed = moving.resting() & ~still  # held on a break, but free to turn
         self.size = np.where(self.ringed, -pull, moving.law_force)
@@ -72,11 +79,14 @@ class SlipPieces(Pieces):
 
     def curvature(self, convex: bool) -> Curvature:
         result, radial = super().curvature(convex), self.radial
-        rigid = RIGID * radial.stiffness
-        lengthwise = np.where(self.ringed, rigid, radial.curvature(convex).diagonal)
         # Turning costs j'(r) / r. From rest, r is the slip that the excess force would cause.
         reach = np.where(radial.x > 0, radial.x, np.abs(radial.residual) / radial.stiffness)
-        crosswise = np.minimum(np.maximum(self.size, 0) / np.maximum(reach, 1e-200), rigid)
+        crosswise = np.maximum(self.size, 0) / np.maximum(reach, 1e-200)
+        lengthwise = radial.curvature(convex).diagonal
+        crosswise = np.where(radial.x > 0, crosswise, np.maximum(crosswise, lengthwise))
+        crosswise = np.minimum(crosswise, _RIGID * np.maximum(radial.stiffness, lengthwise))
+        rigid = _RIGID * np.maximum(radial.stiffness, crosswise)
+        lengthwise = np.where(self.ringed, rigid, np.minimum(lengthwise, rigid))
         e, stretch = self.direction, self.discs.stretch
         result.diagonal[self.discs.pairs] += (
             crosswise[:, None] + (lengthwise - crosswise)[:, None] * e**2
@@ -94,16 +104,21 @@ class SlipPieces(Pieces):
     def advance(self, step: np.ndarray, convex: bool) -> tuple[np.ndarray, bool]:
         step, clipped = super().advance(step, convex)
         discs, radial = self.discs, self.radial
-        z = discs.slip(np.clip(self.x - step, self.low, self.high))[0]
+        trial = np.clip(self.x - step, self.low, self.high)
+        z = discs.slip(trial)[0]
         length, ahead = np.hypot(z[:, 0], z[:, 1]), (z * self.direction).sum(axis=1)
         wanted = np.where(self.ringed, radial.x, np.where(ahead > 0, length, ahead))
         shortening, cut = radial.advance(radial.x - wanted, convex)
         radius = np.clip(radial.x - shortening, radial.low, radial.high)
-        heading = np.where((ahead > 0)[:, None], z / np.maximum(length, 1e-300)[:, None], self.direction)
         changed = (self.ringed | (np.abs(radius - wanted) > 1e-14 * radial.x) | (ahead <= 0)) & ~self.stuck
-        target = discs.centre + radius[:, None] * heading / discs.stretch
+        # Only the components that are not on a bound can make up the new length.
+        loose = ((trial > self.constraints.lower) & (trial < self.constraints.upper))[discs.pairs]
+        heading = np.where((ahead > 0)[:, None], z, self.direction) * loose
+        heading /= np.maximum(np.hypot(heading[:, 0], heading[:, 1]), 1e-300)[:, None]
+        rest = np.sqrt(np.maximum(radius**2 - ((z * ~loose) ** 2).sum(axis=1), 0))
+        target, moved = discs.centre + rest[:, None] * heading / discs.stretch, loose & changed[:, None]
         step = step.copy()
-        step[discs.pairs[changed]] = (self.x[discs.pairs] - target)[changed]
+        step[discs.pairs[moved]] = (self.x[discs.pairs] - target)[moved]
         return step, clipped or cut
 
 
