@@ -211,6 +211,13 @@ def test_barenblatts_front():
     assert model.solve().at([0, 1.8]) == pytest.approx([0.04 * 2**-0.25, 0], abs=2e-5)
 
 
+def test_a_nonlinear_problem_with_no_reaction_is_certified():
+    model = hvi.Diffusion(
+        hvi.Mesh([0, 1], 9), exponent=3, source="2 * t", time=hvi.Time(end=1, steps=2, scheme="radau-iia")
+    )
+    assert model.solve().at([0.3]) == pytest.approx([1])
+
+
 def test_an_exponent_below_two_is_refused():
     with pytest.raises(hvi.InputError, match=r"diffusion\.exponent: must be at least 2"):
         hvi.Diffusion(hvi.Mesh([0, 1], 4), exponent=1.5).solve()

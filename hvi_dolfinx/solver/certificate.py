@@ -5,6 +5,8 @@ the largest such distance over the largest that any force in the problem amounts
 a multiplier. Measuring against the size of x instead would let a smooth error of order 1/h² through.
 """
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,27 +23,26 @@ class Yardstick:
     def __init__(
         self, comm: MPI.Comm, operator: Operator, constraints: Constraints, start: np.ndarray
     ) -> None:
-        self.comm, self.constraints, self.start, self.start_size = (
-            comm,
-            constraints,
-            start.copy(),
-            size_of(comm, start),
-        )
-        self.load = (
-            size_of(comm, operator.load / operator.stiffness(start))
-            if isinstance(operator, AffineOperator)
-            else 0.0
-        )
+        self.comm, self.operator, self.constraints = comm, operator, constraints
+        self.start, self.start_size, self.load = start.copy(), size_of(comm, start), 0.0
+        if isinstance(operator, AffineOperator):
+            self.load = size_of(comm, operator.load / operator.stiffness(start))
 
     def scale(self, x: np.ndarray, force: np.ndarray, stiffness: np.ndarray) -> float:
         forces = max(self.load, size_of(self.comm, force / stiffness))
         # Rounding leaves a residual in proportion to x, so x sets a floor; but a state that has run far
         # beyond all its data earns no such allowance.
-        floor, data = 1e-3 * max(size_of(self.comm, x), 1e-6 * self.start_size), max(forces, self.start_size)
+        floor = 1e-3 * max(size_of(self.comm, x), 1e-6 * self.start_size)
+        data = max(forces, self.start_size)
         if floor > 1e6 * data:
-            pull = self.constraints.force(self.start, self.start >= self.constraints.upper)
-            data = max(data, size_of(self.comm, pull / stiffness))
+            data = max(data, size_of(self.comm, self._first_forces / stiffness))
         return max(forces, min(floor, 1e6 * data))
+
+    @cached_property
+    def _first_forces(self) -> np.ndarray:
+        """These show the data where the solution leaves no reaction, as under a uniform load."""
+        pull = self.constraints.force(self.start, self.start >= self.constraints.upper)
+        return np.abs(self.operator.residual(self.start)) + np.abs(pull)
 
 
 def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
