@@ -102,7 +102,15 @@ def test_energy_falls_and_solutions_contract_under_active_constraints(scheme, st
     assert all(a > b for a, b in pairwise(norms(list(zip(first, second, strict=True)))))
     unloaded = states("-y * (1 - y) * 4", 0)
     assert all(step.totals["contact_measure"] > 0 for step in unloaded)
-    assert all(a > b for a, b in pairwise([8 / 15, *norms([(step, None) for step in unloaded])]))
+    # ‖uₙ₊₁‖² + 2k Σ bᵢ a(Uᵢ, Uᵢ) ≤ ‖uₙ‖², of which the last stage is at hand. By Jensen, a ≥ ‖∇u‖^p here.
+    weight = (Tableau.radau_iia if scheme == "radau-iia" else Tableau.lobatto_iiic)(stages).b[-1]
+    stiffness, squares = (
+        linear_elements(unloaded[0].u)[0],
+        [8 / 15, *norms([(step, None) for step in unloaded])],
+    )
+    for step, (before, after) in zip(unloaded, pairwise(squares), strict=True):
+        u = gathered(step.u)[1]
+        assert after + 2 * 0.1 * weight * (u @ (stiffness @ u)) ** (exponent / 2) <= before
 
 
 def test_every_stage_obeys_the_bounds():
