@@ -143,7 +143,10 @@ type _Series = dict[float, float]
 
 
 def exponentials(formula: Expression) -> _Series | None:
-    """{rate: amplitude} if the formula is Σ amplitude · exp(rate · t), else None."""
+    """{rate: amplitude} if the formula is Σ amplitude · exp(rate · t), else None.
+
+    The rates increase: checkpoints store a memory's terms in that order.
+    """
 
     def line(node: Expression) -> tuple[float, float] | None:
         slope = derivative(node, "t")
@@ -171,7 +174,8 @@ def exponentials(formula: Expression) -> _Series | None:
             return inverse and _product(a, inverse)
         return _power(a, node.args[1].payload) if node.op == "**" and node.args[1].op == "number" else None
 
-    return formula.fold(visit) if formula.variables <= {"t"} else None
+    series = formula.fold(visit) if formula.variables <= {"t"} else None
+    return series and dict(sorted(series.items()))
 
 
 def _product(a: _Series, b: _Series) -> _Series | None:

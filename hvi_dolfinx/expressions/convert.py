@@ -28,7 +28,10 @@ def expression(value: Value, variables: Collection[str] = SPACE_TIME, *, law: bo
     elif isinstance(value, str):
         result = parse(value)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        result = number(float(value))
+        try:
+            result = number(float(value))
+        except OverflowError:
+            raise InputError("the number is too large; the limit is 1.8e308") from None
     elif callable(value) and not hasattr(value, "ufl_shape"):
         result = _traced(value, law)
     else:
@@ -89,11 +92,10 @@ def _untraced(function: Callable[..., Any], names: list[str]) -> Expression:
         return np.vectorize(pointwise, otypes=[float])(*(flat[name] for name in names)).reshape(shape)
 
     def pointwise(*values: float) -> float:
+        # NaN reaches every rank through the next norm; an exception would leave them waiting.
         try:
             return float(function(*values))
-        except (
-            Exception
-        ):  # NaN reaches every rank through the next norm; an exception would leave them waiting
+        except Exception:
             return math.nan
 
     return Expression("call", tuple(map(variable, inputs)), call)

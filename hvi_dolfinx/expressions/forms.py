@@ -57,6 +57,9 @@ def to_ufl(formula: Expression, values: Mapping[str, Any], wrap: Callable[[float
             args[1] = int(node.args[1].payload)  # so that UFL sees a polynomial, and its degree
         return _UFL[node.op](*args)
 
+    # UFL raises on 1/z or log(z) where z is a plain zero, even in a branch that is not taken.
+    plain = {name: value for name in formula.variables if isinstance(value := values[name], int | float)}
+    formula = formula.substitute(**plain) if plain else formula
     return _value(formula, formula.fold(visit))
 
 

@@ -26,7 +26,6 @@ _BUILDERS: dict[str, Callable[..., Expression]] = {
     "pow": partial(apply, "**"),
     "hypot": lambda a, b: apply("sqrt", a**2 + b**2),
 }
-RESERVED = frozenset((*VARIABLES, *CONSTANTS, *_BUILDERS, "and", "or", "not"))
 
 
 def parse(text: str, defined: Mapping[str, Expression] | None = None) -> Expression:
@@ -57,7 +56,11 @@ class _Parser:
     def __init__(self, text: str, defined: Mapping[str, Expression]) -> None:
         self.shown = repr(text if len(text) <= 70 else text[:67] + "...")
         spelled = text.replace("^", "**").replace("\N{MINUS SIGN}", "-")
-        self.tokens: list[str] = _TOKEN.findall(spelled.rstrip())[::-1]
+        tokens = _TOKEN.findall(spelled.rstrip())[::-1]
+        self.tokens: list[str] = [
+            each.lower() if each.lower() in ("and", "or", "not") and each not in defined else each
+            for each in tokens
+        ]
         self.names = {name: variable(name) for name in VARIABLES}
         self.names |= {name: number(value) for name, value in CONSTANTS.items()} | dict(defined)
         self.nesting = 0
@@ -129,6 +132,9 @@ class _Parser:
         # T and U are likelier a forgotten definition than the variables t and u.
         if name not in self.names and name.lower() in ("t", "u"):
             raise InputError(f"unknown variable '{name}'; did you mean '{name.lower()}'?")
+        # Nor may Euler's number silently become a modulus E.
+        if name == "e" and name not in self.names:
+            raise InputError("unknown variable 'e'; write exp(a) for e**a")
         return self.names[resolve("variable", name, self.names)]
 
     def call(self, name: str) -> Expression:
