@@ -22,6 +22,8 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         reason = f"the disk or the quota is full ({error.strerror})" if full else error.strerror or error
+        if error.errno in (errno.EEXIST, errno.ENOTDIR):
+            reason = "a file stands where a folder is needed"
         raise OutputError(f"cannot write {path}: {reason}") from None
 
 
@@ -44,7 +46,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="replace"))
 
 
 def to_json(content: Any, indent: int | None = 1) -> str:

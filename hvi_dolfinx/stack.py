@@ -1,7 +1,7 @@
 """Finding DOLFINx, wherever it was installed from."""
 
 import sys
-from importlib import import_module, metadata
+from importlib import import_module
 from importlib.util import find_spec
 
 
@@ -21,9 +21,8 @@ def versions() -> dict[str, str]:
 
     from petsc4py import PETSc
 
-    found = {name: import_module(name).__version__ for name in ("hvi_dolfinx", "dolfinx", "numpy", "scipy")}
-    return found | {
-        "ufl": metadata.version("fenics-ufl"),
+    names = ("hvi_dolfinx", "dolfinx", "ufl", "numpy", "scipy")
+    return {name: import_module(name).__version__ for name in names} | {
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split()),
         "python": sys.version.split()[0],

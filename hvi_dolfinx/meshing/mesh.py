@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,8 @@ from hvi_dolfinx.meshing.memory import require_room
 from hvi_dolfinx.parallel import anywhere
 
 type On = str | int | Sequence[str | int]
+
+_NARROWEST = 1e-100  # its cube is still a number
 
 
 class Mesh:
@@ -84,6 +86,11 @@ class Mesh:
         require_room(comm, count, "cells" if lines is None else "lines")
         require_room(comm, count * 2.0 ** (refine * len(coarse)), "refine")
         fine = [_subdivided(line, split << refine) for line, split in zip(coarse, splits, strict=True)]
+        if min(np.diff(line).min() for line in fine) < _NARROWEST:
+            raise InputError(
+                "the cells are too narrow to compute with: move the mesh to the origin, or change the units",
+                "corners" if lines is None else "lines",
+            )
         self._adopt(build_grid(comm, fine, cell, diagonal), fine)
 
     @classmethod
@@ -126,6 +133,19 @@ class Mesh:
     def _remade(self, **changes: Any) -> Mesh:
         return Mesh(**(self._recipe | changes))
 
+    def _require_remakable(self, cells: Any = None, refine: int | None = None) -> None:
+        """Raise what `_remade` would for these sizes, without building anything. Collective."""
+        count = float(self.dolfinx.topology.index_map(self.dim).size_global)
+        if cells is not None:
+            with under("cells"):
+                count *= math.prod(_splits(cells, self.dim))
+            count /= math.prod(_splits(self._recipe["cells"], self.dim))
+            require_room(self.comm, count, "cells")
+        if refine is not None:
+            with under("refine"):
+                count *= 2.0 ** (self.dim * (_count(refine, 0, 30) - self._recipe["refine"]))
+            require_room(self.comm, count, "refine")
+
     def _owned(self, dim: int) -> int:
         return self.dolfinx.topology.index_map(dim).size_local
 
@@ -148,7 +168,7 @@ class Mesh:
         """The owned facets or cells in the groups `on` whose midpoint meets `within`. Collective."""
         kind = "region" if dim == self.dim else "side"
         with under("on"):
-            names = [on] if isinstance(on, str | numbers.Integral) else list(on)
+            names = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
             parts = [self._group(dim, kind, name) for name in names]
             chosen = parts[0] if len(parts) == 1 else np.unique(np.concatenate([[], *parts]))
             chosen = chosen[chosen < self._owned(dim)].astype(np.int32)
@@ -198,7 +218,7 @@ class Mesh:
 
 
 def _count(value: Any, least: int, most: float = 2**31 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= value <= most:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"expected a whole number from {least} to {most}, not {value!r}")
     return int(value)
 
@@ -215,6 +235,8 @@ def _corners(corners: Any) -> list[np.ndarray]:
 
 
 def _lines(lines: Any) -> list[np.ndarray]:
+    if not _listed(lines):
+        raise InputError("expected a list of coordinates for each axis")
     axes = lines if len(lines) and all(map(_listed, lines)) else [lines]
     result = [np.array([constant(value) for value in axis]) for axis in axes]
     if len(result) > 3:
@@ -226,6 +248,8 @@ def _lines(lines: Any) -> list[np.ndarray]:
 
 
 def _splits(cells: Any, dim: int) -> list[int]:
+    if cells is None:
+        raise InputError("this is required with `corners`")
     splits = [_count(count, 1) for count in (cells if _listed(cells) else [cells] * dim)]
     if len(splits) != dim:
         raise InputError(f"the corners are in {dim}D, so give one number or {dim}, not {len(splits)}")

@@ -4,6 +4,7 @@ An array is stored in parts, one for each rank that wrote it, as `NAME/PART/keys
 keys do not depend on the partition, so any number of ranks can read it, one part at a time.
 """
 
+import io
 import json
 import zipfile
 from collections.abc import Iterator
@@ -17,14 +18,23 @@ import numpy as np
 
 from hvi_dolfinx.atomic import replacing, to_json
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.models.run import State
-from hvi_dolfinx.parallel import agreed
+from hvi_dolfinx.models.run import Run
+from hvi_dolfinx.parallel import agreed, largest
 
 FORMAT = 1
+_HEADER: dict[str, type] = {"residual": float, "snapshots": list, "settings": dict}
+_HEADER |= dict.fromkeys(("parts", "step", "steps", "iterations"), int)
 
 
-def write_checkpoint(comm: MPI.Comm, path: Path, header: dict[str, Any], state: State) -> None:
+def node_points(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    V = run.space.V
+    return run.node_keys, V.tabulate_dof_coordinates()[: len(run.node_keys), : V.mesh.geometry.dim]
+
+
+def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
     """Collective. The file is replaced in one move, so a kill at any moment leaves a whole one."""
+    comm, state = run.space.comm, {"points": node_points(run)} | run.state()
+    header = {key: getattr(run, key) for key in ("step", "steps", "iterations", "residual")} | header
     with agreed(comm):
         if comm.rank:
             for pair in state.values():
@@ -48,35 +58,41 @@ def write_checkpoint(comm: MPI.Comm, path: Path, header: dict[str, Any], state: 
 
 
 class Checkpoint:
-    """Collective."""
+    """Open until `close`. Collective."""
 
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
         self.comm, self.path = comm, path
-        with self._opened() as archive:
-            self.header: dict[str, Any] = json.loads(archive.read("header.json"))
-            if self.header["format"] > FORMAT:
-                raise InputError(
-                    f"{path} has format {self.header['format']}, from a newer hvi_dolfinx: upgrade to resume it"
-                )
+        with self._reading():
+            # Parsed once: a general memory has an array for every step.
+            self._archive = zipfile.ZipFile(path)
+            self.header: dict[str, Any] = json.loads(self._archive.read("header.json"))
+            if (written := self.header["format"]) > FORMAT:
+                raise InputError(f"{path} has format {written}, and this hvi reads {FORMAT}: upgrade it")
+            for key, kind in _HEADER.items():
+                if not isinstance(self.header[key], kind):
+                    raise ValueError(f"its header has a wrong {key}")
+        self._unread = {name.split("/")[0] for name in self._archive.namelist() if "/" in name}
 
     @contextmanager
-    def _opened(self) -> Iterator[zipfile.ZipFile]:
+    def _reading(self) -> Iterator[None]:
         with agreed(self.comm):
             try:
-                with zipfile.ZipFile(self.path) as archive:
-                    yield archive
-            except InputError:
+                yield
+            except (InputError, MemoryError):
                 raise
-            except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-                raise InputError(f"{self.path} is damaged ({error}): start again with --overwrite") from None
+            except Exception as error:  # zipfile has a different one for every damaged byte
+                raise InputError(
+                    f"{self.path} is damaged ({str(error)[:100]}): start again with --overwrite"
+                ) from None
 
     def read(self, name: str, keys: np.ndarray) -> np.ndarray:
         """The rows of an array for these keys."""
         order, found = np.argsort(keys), np.zeros(len(keys), bool)
-        with self._opened() as archive:
+        with self._reading():
             for part in range(self.header["parts"]):
+                # Read whole, because only then is the checksum tested.
                 stored, values = (
-                    np.load(archive.open(f"{name}/{part}/{kind}.npy"), allow_pickle=False)
+                    np.load(io.BytesIO(self._archive.read(f"{name}/{part}/{kind}.npy")), allow_pickle=False)
                     for kind in ("keys", "values")
                 )
                 if not part:
@@ -86,4 +102,19 @@ class Checkpoint:
                 result[rows], found[rows] = values[mine], True
             if not found.all():
                 raise InputError(f"{self.path} was written on another mesh")
+        self._unread.discard(name)
         return result
+
+    def restore(self, run: Run) -> None:
+        points = node_points(run)[1]
+        # The keys follow the numbering of the cells, which another Gmsh or DOLFINx may change.
+        moved = largest(self.comm, np.abs(self.read("points", run.node_keys) - points))
+        if moved > 1e-12 * largest(self.comm, np.abs(points)):
+            raise InputError(f"{self.path} was written on another mesh, or another numbering of its nodes")
+        run.restore(self.header["step"], self.read)
+        run.iterations, run.residual = self.header["iterations"], self.header["residual"]
+        if self._unread:
+            raise InputError(f"{self.path} holds state that this model lacks: {min(self._unread)}")
+
+    def close(self) -> None:
+        self._archive.close()

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,23 @@ from hvi_dolfinx.errors import OutputError
 
 
 class History:
-    """For one rank. Keeps the first `length` bytes of the file, which is how a resumed run takes it up."""
+    """For one rank. Keeps the first `rows` rows of the file, which is how a resumed run takes it up."""
 
-    def __init__(self, path: Path, length: int = 0) -> None:
-        self.path, self.length = path, length
-        if length and (not path.exists() or path.stat().st_size < length):
-            raise OutputError(
-                f"{path} is shorter than when the checkpoint was written: rows would be missing"
-            )
+    def __init__(self, path: Path, rows: int = 0) -> None:
+        self.path = path
+        self._columns, self._length = _finished_part(path, rows) if rows else ([], 0)
         with writing(path):
             self._file = path.open("ab", buffering=0)
-            self._file.truncate(length)
+            self._file.truncate(self._length)
 
     def append(self, row: dict[str, Any]) -> None:
         text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerows([row.values()] if self.length else [row.keys(), row.values()])
+        # A file keeps its columns, even if the release that resumes it has more.
+        self._columns = self._columns or list(row)
+        writer = csv.DictWriter(text, self._columns, "nan", "ignore", lineterminator="\n")
+        if not self._length:
+            writer.writeheader()
+        writer.writerow(row)
         data = text.getvalue().encode()
         with writing(self.path):
             written = 0
@@ -34,9 +36,9 @@ class History:
                 while written < len(data):
                     written += self._file.write(data[written:])
             except OSError:
-                self._file.truncate(self.length)
+                self._file.truncate(self._length)
                 raise
-        self.length += written
+        self._length += written
 
     def sync(self) -> None:
         with writing(self.path):
@@ -44,3 +46,16 @@ class History:
 
     def close(self) -> None:
         self._file.close()
+
+
+def _finished_part(path: Path, rows: int) -> tuple[list[str], int]:
+    """The columns, and the bytes up to the end of that many rows."""
+    with suppress(OSError, ValueError, csv.Error), path.open("rb") as file:
+        columns = next(csv.reader([file.readline().decode("utf-8-sig")]))
+        lines = ((step, file.readline()) for step in range(1, rows + 1))
+        if all(line.startswith(b"%d," % step) and line.endswith(b"\n") for step, line in lines):
+            return columns, file.tell()
+    raise OutputError(
+        f"{path} no longer holds the {rows} rows that precede the checkpoint: "
+        "put the original back, or start again with --overwrite"
+    )

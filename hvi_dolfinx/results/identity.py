@@ -1,22 +1,31 @@
-"""What a run was made from: kept beside its results, and compared before it is resumed."""
+"""What a run was made from: kept beside its results, and compared before it is resumed.
+
+Later releases compare their settings with stored ones, so what a given case or model yields must not change.
+"""
 
 import dataclasses
+import hashlib
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.expressions import expression
+from hvi_dolfinx.expressions import Expression, expression
 from hvi_dolfinx.expressions.parser import VARIABLES
+from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import largest, smallest, total
 from hvi_dolfinx.stepping import Tableau, Time
 
 # These say how far a run goes and how often it is saved, not what it computes.
 _EXEMPT = ("time.end", "time.steps", "time.step", "output.checkpoint_seconds")
+STEP_LENGTH = "the length of a step"
+_OPAQUE = "(not comparable)"  # a UFL coefficient, or a function whose formula is not known
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,7 @@ class Source:
 
     def settings(self, time: Time | None) -> dict[str, Any]:
         flat = {key: value for key, value in _flattened(self.content, "").items() if key not in _EXEMPT}
-        return flat | ({"the length of a step": time._length} if time else {})
+        return flat | ({STEP_LENGTH: time._length} if time else {})
 
 
 def _flattened(value: Any, key: str) -> dict[str, Any]:
@@ -45,22 +54,28 @@ def _flattened(value: Any, key: str) -> dict[str, Any]:
     return {name: each for part in parts for name, each in part.items()}
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def differences(old: Any, new: Mapping[str, Any]) -> list[str]:
+    """The keys that differ from the stored settings `old`, which a damaged file may not have."""
+
     def same(a: Any, b: Any) -> bool:
         return math.isclose(a, b, rel_tol=1e-12) if isinstance(a, float) and isinstance(b, float) else a == b
 
+    old = old if isinstance(old, dict) else {}
     return [key for key in {**old, **new} if not same(old.get(key), new.get(key))]
+
+
+def identical(old: Any, new: Mapping[str, Any]) -> bool:
+    """Whether the two are known to be the same case."""
+    return not differences(old, new) and _OPAQUE not in new.values()
 
 
 def described(value: Any) -> Any:
     """A model built in Python, as plain data. Defaults are left out, so that new arguments change nothing.
 
-    Collective. A function that cannot be traced is known by its name alone.
+    Collective.
     """
     if isinstance(value, Mesh):
-        own = value.dolfinx.geometry.x[: value.dolfinx.geometry.index_map().size_local]
-        cells = value.dolfinx.topology.index_map(value.dim).size_global
-        return {"cells": cells, "shape": float(total(value.comm, np.abs(own).sum()))}
+        return _fingerprint(value)
     if isinstance(value, Tableau):
         return value.A.tolist()
     if dataclasses.is_dataclass(value):
@@ -71,15 +86,37 @@ def described(value: Any) -> Any:
             for each, v in given.items()
             if not (isinstance(v, plain) and v == each.default)
         }
+    if isinstance(value, np.ndarray | np.generic):
+        return described(value.tolist())
     if isinstance(value, Mapping):
         return {key: described(each) for key, each in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, Sequence) and not isinstance(value, str):
         return [described(each) for each in value]
-    if hasattr(value, "ufl_shape"):
-        return type(value).__name__
-    if callable(value) and not hasattr(value, "op"):
-        try:
-            return repr(expression(value, VARIABLES))
-        except InputError:
-            return getattr(value, "__qualname__", type(value).__name__)
-    return value if isinstance(value, str | int | float | None) else repr(value)
+    if isinstance(value, str | int | None):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    with suppress(InputError):
+        text = repr(value if isinstance(value, Law | Expression) else expression(value, VARIABLES))
+        if "call(" not in text:
+            return text if len(text) < 1000 else "sha256:" + hashlib.sha256(text.encode()).hexdigest()
+    return _OPAQUE
+
+
+def _fingerprint(mesh: Mesh) -> dict[str, Any]:
+    """Numbers that tell meshes and their groups apart, and depend on neither the ranks nor the numbering."""
+    axes = mesh.dolfinx.geometry.x.T[: mesh.dim]
+    low = [smallest(mesh.comm, axis) for axis in axes]
+    high = [largest(mesh.comm, axis, -np.inf) for axis in axes]
+
+    def moment(dim: int, entities: np.ndarray) -> float:
+        points = mesh._midpoints(dim, entities[entities < mesh._owned(dim)].astype(np.int32))
+        scaled = (points[:, : mesh.dim] - low) / np.subtract(high, low)
+        return float(total(mesh.comm, np.sum((1 + scaled @ np.sqrt([2, 3, 5])[: mesh.dim]) ** 3)))
+
+    result = {"low": low, "high": high, "cells": moment(mesh.dim, np.arange(mesh._owned(mesh.dim)))}
+    if mesh._lines is None:
+        for kind, dim in (("regions", mesh.dim), ("sides", mesh.dim - 1)):
+            groups = getattr(mesh._grouped, kind)
+            result[kind] = {each.name or each.tag: moment(dim, each.entities) for each in groups}
+    return result

@@ -37,12 +37,17 @@ class Output:
             )
         with under("checkpoint_seconds"):
             object.__setattr__(self, "checkpoint_seconds", constant(self.checkpoint_seconds))
+            if constant(self.checkpoint_seconds) < 0:
+                raise InputError("must not be negative")
 
     def _due(self, time: Time | None) -> tuple[Callable[[int], bool], list[float]]:
         """Whether a step's fields are written, and the times that lie outside the run."""
         if time is None or not self.fields:
             return lambda step: self.fields and step == 1, []
-        wanted = {t: round((t - time._start) / time._length) for t in map(constant, self.times or ())}
+        wanted = {
+            t: round(min(max((t - time._start) / time._length, -1), time._count + 1))
+            for t in map(constant, self.times or ())
+        }
         steps = {*wanted.values(), time._count}
         every = self.every or (0 if self.times is not None else -(-time._count // DEFAULT_SNAPSHOTS))
         outside = [t for t, step in wanted.items() if not 0 <= step <= time._count]

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 type Report = Callable[[int, int, str], None]  # steps done, steps in all, a remark
 
@@ -31,7 +31,8 @@ def progress(shown: bool) -> Iterator[Report]:
         def line(done: int, steps: int, remark: str) -> None:
             nonlocal last
             if steps > 1 and (10 * done // steps > 10 * (done - 1) // steps or time.monotonic() - last > 30):
-                print(f"step {done}/{steps}  {remark}", flush=True)
+                with suppress(OSError):  # a closed pipe or a full log must not end the run
+                    print(f"step {done}/{steps}  {remark}", flush=True)
                 last = time.monotonic()
 
         yield line

@@ -16,13 +16,14 @@ from hvi_dolfinx.expressions import constant
 from hvi_dolfinx.models.run import Model, Result, as_points
 from hvi_dolfinx.models.sampling import Probes
 from hvi_dolfinx.parallel import agreed, largest, on_root, warn
-from hvi_dolfinx.results.checkpoint import Checkpoint, write_checkpoint
-from hvi_dolfinx.results.folder import SOLVE_FILES, claimed, existing, occupied, read_json, remove
+from hvi_dolfinx.results.checkpoint import write_checkpoint
+from hvi_dolfinx.results.folder import claimed, existing, remove
 from hvi_dolfinx.results.history import History
-from hvi_dolfinx.results.identity import Source, described, differences
+from hvi_dolfinx.results.identity import Source, described
 from hvi_dolfinx.results.output import Output
 from hvi_dolfinx.results.progress import progress as progress_display
 from hvi_dolfinx.results.stopping import Stopped, stop_requests
+from hvi_dolfinx.results.takeover import outdated, require_resumable, take_over
 from hvi_dolfinx.results.traces import write_traces
 from hvi_dolfinx.results.vtk import FieldWriter, write_index
 from hvi_dolfinx.stack import versions
@@ -69,11 +70,12 @@ class Recorder:
             self.points = as_points(output.probes, model.mesh.dim)
             self.probes = Probes(run.space.V, self.points, exact=model.mesh._lines is not None)
         self.exact = None if exact is None else ExactError(model.mesh, run.space, exact)
+        if self.exact:
+            self.exact.interpolant(model.time._end if model.time else 0.0)
         self.settings = source.settings(model.time)
         self.due, self.missed_times = output._due(model.time)
         self.snapshots: list[dict[str, Any]] = []
         self.history: History | None = None
-        self.path = "none"
 
     def record(self, folder: Path, *, resume: bool, overwrite: bool, progress: bool) -> dict[str, Any]:
         """Returns the summary."""
@@ -81,123 +83,98 @@ class Recorder:
             raise InputError("--resume and --overwrite exclude each other")
         self.folder, self.started = folder, time.perf_counter()
         self.fields = FieldWriter(self.run.space.V, folder)
-        if resume and not on_root(
-            self.comm, lambda: bool(existing(folder, ("summary.json", "checkpoint.npz")))
-        ):
-            raise InputError(f"there is no checkpoint to resume from in {folder}")
+        if resume:
+            on_root(self.comm, lambda: require_resumable(folder))
         with claimed(self.comm, folder), stop_requests(self.model.time is not None) as requests:
-            resumed = self._open(resume, overwrite)
+            saved = take_over(folder, self.run, self.settings, resume=resume, overwrite=overwrite)
             try:
-                self._warn()
-                self._steps(resumed, requests, progress)
-                return self._summarise("finished")
-            except (ConvergenceError, InputError, OutputError, Stopped) as error:
-                with suppress(OutputError, InputError):  # the first error is the one to tell
-                    self._summarise("stopped" if isinstance(error, Stopped) else "failed", str(error))
-                raise
+                self._open(saved)
+                return self._finish(saved is not None, requests, progress)
             finally:
                 if self.history:
                     self.history.close()
 
-    def _open(self, resume: bool, overwrite: bool) -> bool:
-        """Clear the folder, or go back to its checkpoint. Returns whether a state was restored."""
-        folder, run = self.folder, self.run
-        held, old = on_root(
-            self.comm, lambda: (existing(folder, SOLVE_FILES), read_json(folder / "summary.json"))
-        )
-        saved = (
-            Checkpoint(self.comm, folder / "checkpoint.npz")
-            if resume and folder / "checkpoint.npz" in held
-            else None
-        )
-        changed = differences((saved.header if saved else old).get("settings", {}), self.settings)
-        if resume and changed:
-            raise InputError(
-                f"cannot resume, as the case has changed in {', '.join(changed[:5])}; only a later end is allowed"
-            )
-        repeated = not changed and old.get("converged") and old.get("steps") == run.steps
-        if held and not (resume or overwrite or repeated):
-            raise occupied(folder, "" if changed or old.get("converged") else "continue them with --resume, ")
-        length = 0
+    def _open(self, saved: dict[str, Any] | None) -> None:
+        """Clear the folder, or go back to its checkpoint, in an order that a kill may cut anywhere."""
+        folder = self.folder
         if saved:
-            header = saved.header
-            if run.steps < header["steps"]:
-                raise InputError("cannot resume to an earlier end than the run had", "time.end")
-            run.restore(header["step"], saved.read)
-            run.iterations, run.residual, self.path = header["iterations"], header["residual"], header["path"]
-            self.snapshots, length = header["snapshots"], header["history_bytes"]
-            kept = {f"{each['step']:07d}" for each in self.snapshots}
-            held = [
-                path
-                for path in held
-                if path.name.startswith("step_") and path.name[5:].split(".")[0].split("_")[0] not in kept
-            ]
+            self.snapshots = saved["snapshots"]
+            if saved["step"] + 1 == saved["steps"] and self.output.fields:
+                due = self.due  # a later end must not cost the snapshot of the earlier one
+                self.due = lambda step: step == saved["steps"] or due(step)
+        with agreed(self.comm):
+            if self.comm.rank == 0 and saved:
+                self.history = History(folder / "history.csv", saved["step"])
+            elif self.comm.rank == 0:
+                remove(existing(folder, ("checkpoint.npz",)))
+        stale = on_root(self.comm, lambda: outdated(folder, [each["step"] for each in self.snapshots]))
+        self._summarise("running")
         with agreed(self.comm):
             if self.comm.rank == 0:
-                remove(held + existing(folder, ("report.html",)))
-                self.history = History(folder / "history.csv", length)
-                if self.source.text:
-                    write_text(folder / "resolved-case.toml", self.source.text)
                 if self.snapshots:
                     write_index(folder, self.snapshots)
-        self._summarise("running")
-        return saved is not None
+                remove(stale)
+                self.history = self.history or History(folder / "history.csv")
+                if self.source.text:
+                    write_text(folder / "resolved-case.toml", self.source.text)
+                else:
+                    remove(existing(folder, ("resolved-case.toml",)))
+
+    def _finish(self, resumed: bool, requests: list[int], progress: bool) -> dict[str, Any]:
+        try:
+            self._warn()
+            if not resumed:
+                self.run.begin()
+                if self.due(0):
+                    self._snapshot()
+            self._steps(requests, progress)
+            return self._summarise("finished")
+        except (ConvergenceError, InputError, OutputError, Stopped) as error:
+            with suppress(OutputError):  # the first error is the one to tell
+                self._summarise("stopped" if isinstance(error, Stopped) else "failed", str(error))
+            raise
 
     def _warn(self) -> None:
-        if keys := self.run.drops:
-            warn(
-                self.comm,
-                f"{', '.join(keys)} jumps downward, so the solution need not be unique: this is one local minimiser",
-            )
-        if self.missed_times:
-            warn(
-                self.comm,
-                f"output.times: {len(self.missed_times)} of them lie outside the run, from {self.missed_times[0]:g}",
-            )
+        if keys := ", ".join(self.run.drops):
+            risk = "the solution need not be unique: this is one local minimiser"
+            warn(self.comm, f"{keys} jumps downward, so {risk}")
+        if missed := self.missed_times:
+            warn(self.comm, f"output.times: {len(missed)} of them lie outside the run, from {missed[0]:g}")
         if width := self.model.solver.regularization:
-            warn(
-                self.comm,
-                f"solver.regularization is set: this solves the laws with ramps of width {width:g}, not the true ones",
-            )
+            effect = f"this solves the laws with ramps of width {width:g}, not the true ones"
+            warn(self.comm, f"solver.regularization is set: {effect}")
 
-    def _steps(self, resumed: bool, requests: list[int], progress: bool) -> None:
-        run, saved_at = self.run, time.monotonic()
-        if not resumed:
-            run.begin()
-            if self.due(0):
-                self._snapshot()
+    def _steps(self, requests: list[int], progress: bool) -> None:
+        run, saved_at, interval = self.run, time.monotonic(), constant(self.output.checkpoint_seconds)
         with progress_display(progress and self.comm.rank == 0) as report:
             while run.step < run.steps:
-                before = run.iterations
-                try:
-                    run.advance()
-                except (ConvergenceError, InputError):
-                    if (
-                        run.step
-                        and self.output.fields
-                        and run.solution
-                        and (not self.snapshots or self.snapshots[-1]["step"] < run.step)
-                    ):
-                        self._snapshot()
-                    self._checkpoint()
-                    raise
-                self.path = run.path
-                self._row(run.iterations - before)
-                if self.due(run.step):
-                    self._snapshot()
-                report(run.step, run.steps, f"t = {run.time:<9.4g} {run.iterations} Newton steps")
-                overdue = time.monotonic() - saved_at >= constant(self.output.checkpoint_seconds)
+                # The last checkpoint precedes the last step. It holds no multipliers, so a resumed run
+                # needs a step to take before it has a result.
+                wanted = run.step == run.steps - 1 or time.monotonic() - saved_at >= interval
                 # One reduction settles both questions: signal numbers are above 1.
-                urge = int(largest(self.comm, [overdue, *requests]))
-                if urge or run.step == run.steps:
+                if urge := int(largest(self.comm, [wanted, *requests])):
                     self._checkpoint()
                     saved_at = time.monotonic()
-                if urge > 1 and run.step < run.steps:
-                    name = signal.Signals(urge).name
-                    raise Stopped(
-                        f"stopped by {name} after step {run.step} of {run.steps}; continue with --resume",
-                        urge,
-                    )
+                if urge > 1:
+                    name, place = signal.Signals(urge).name, f"after step {run.step} of {run.steps}"
+                    raise Stopped(f"stopped by {name} {place}; continue with --resume", urge)
+                self._step()
+                report(run.step, run.steps, f"t = {run.time:<9.4g} {run.iterations} Newton steps")
+
+    def _step(self) -> None:
+        run, before = self.run, self.run.iterations
+        try:
+            run.advance()
+        except (ConvergenceError, InputError):
+            taken = self.snapshots[-1]["step"] if self.snapshots else 0
+            with suppress(InputError):
+                if self.output.fields and run.solution and taken < run.step:
+                    self._snapshot()
+            self._checkpoint()
+            raise
+        self._row(run.iterations - before)
+        if self.due(run.step):
+            self._snapshot()
 
     def _values(self) -> np.ndarray:
         return self.probes(self.run.space.assign(self.u, self.run.x))
@@ -229,23 +206,12 @@ class Recorder:
         on_root(self.comm, lambda: write_index(self.folder, self.snapshots))
 
     def _checkpoint(self) -> None:
-        run = self.run
-        if run.schedule is None:
-            return
-        on_root(self.comm, lambda: self.history and self.history.sync())
-        header = {
-            "step": run.step,
-            "steps": run.steps,
-            "iterations": run.iterations,
-            "residual": run.residual,
-            "path": self.path,
-        }
-        header |= {
-            "history_bytes": self.history and self.history.length,
-            "snapshots": self.snapshots,
-            "settings": self.settings,
-        }
-        write_checkpoint(self.comm, self.folder / "checkpoint.npz", header, run.state())
+        if self.model.time is not None:
+            with agreed(self.comm):
+                if self.history:
+                    self.history.sync()
+            header = {"snapshots": self.snapshots, "settings": self.settings}
+            write_checkpoint(self.folder / "checkpoint.npz", self.run, header)
 
     def _summarise(self, status: str, message: str = "") -> dict[str, Any]:
         run = self.run
@@ -258,7 +224,7 @@ class Recorder:
             "dim": self.model.mesh.dim,
             "dofs": self.comm.allreduce(run.space.size),
             "ranks": self.comm.size,
-            "path": self.path,
+            "path": run.path if run.solution else "none",
             "time": run.time,
             "steps": run.step,
             "iterations": run.iterations,
@@ -278,7 +244,8 @@ class Recorder:
                 {"point": point, "u": u if self.u.ufl_shape else u[0], **more} for point, u, more in rows
             ]
             if self.exact:
-                summary["errors"] = self.exact(run.x, run.time)
+                with suppress(InputError):  # it was checked at the end only
+                    summary["errors"] = self.exact(run.x, run.time)
         summary |= {"snapshots": self.snapshots, "versions": versions(), "settings": self.settings}
         on_root(self.comm, lambda: write_text(self.folder / "summary.json", to_json(summary)))
         return summary

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from hvi_dolfinx.analysis.convergence import run_study
-from hvi_dolfinx.analysis.plan import plan_study
+from hvi_dolfinx.analysis.plan import Plan, plan_study
 from hvi_dolfinx.analysis.tables import Study
-from hvi_dolfinx.atomic import to_json, write_text
+from hvi_dolfinx.atomic import to_json, write_text, writing
+from hvi_dolfinx.errors import under
 from hvi_dolfinx.models.run import Model
 from hvi_dolfinx.parallel import on_root
 from hvi_dolfinx.results.folder import STUDY_FILES, claimed, existing, occupied, read_json, remove
-from hvi_dolfinx.results.identity import Source, described, differences
+from hvi_dolfinx.results.identity import Source, described, identical
 from hvi_dolfinx.results.progress import progress as progress_display
 from hvi_dolfinx.stack import versions
 
@@ -44,13 +45,23 @@ def study(
     given = {"cells": cells, "refine": refine, "steps": steps, "reference": reference}
     given |= {"exact": exact, "norm": norm, "time_norm": time_norm}
     if folder is None:
-        return _run(model, given, progress)
+        return _run(model, feasible_plan(model, given), progress)
     source = Source(type(model).__name__, described(model) | {"study": described(given)})
     return record_study(model, given, Path(folder), source, overwrite, progress)
 
 
-def _run(model: Model, given: dict[str, Any], progress: bool) -> Study:
+def feasible_plan(model: Model, given: dict[str, Any]) -> Plan:
+    """Refuses a mesh that cannot be made before any run is spent on the others. Collective."""
     plan = plan_study(model, **given)
+    with under("study"):
+        for change in plan.meshes:
+            model.mesh._require_remakable(**change)
+    with under("study.reference"):
+        model.mesh._require_remakable(**plan.fine_mesh)
+    return plan
+
+
+def _run(model: Model, plan: Plan, progress: bool) -> Study:
     with progress_display(progress and model.mesh.comm.rank == 0) as report:
         return run_study(model, plan, report)
 
@@ -58,28 +69,26 @@ def _run(model: Model, given: dict[str, Any], progress: bool) -> Study:
 def record_study(
     model: Model, given: dict[str, Any], folder: Path, source: Source, overwrite: bool, progress: bool
 ) -> Study:
-    comm, settings = (
-        model.mesh.comm,
-        source.settings(model.time) | {"time.end": model.time and model.time._end},
-    )
-    plan_study(model, **given)
+    comm, plan = model.mesh.comm, feasible_plan(model, given)
+    settings = source.settings(model.time) | ({"time.end": model.time._end} if model.time else {})
     with claimed(comm, folder):
         held, old = on_root(comm, lambda: (existing(folder, STUDY_FILES), read_json(folder / "study.json")))
-        if held and not overwrite and differences(old.get("settings", {}), settings):
+        if held and not overwrite and not identical(old.get("settings"), settings):
             raise occupied(folder)
-        result = _run(model, given, progress)
+        result = _run(model, plan, progress)
         content = result.to_dict() | {"case": source.name, "versions": versions(), "settings": settings}
 
         def write() -> None:
             from hvi_dolfinx.figures.convergence import save_convergence_plot
 
-            remove(held)
             write_text(folder / "study.json", to_json(content))
+            remove([path for path in held if path.name != "study.json"])
             write_text(folder / "study.csv", result._csv())
             write_text(folder / "study.tex", result._latex())
             if source.text:
                 write_text(folder / "study-case.toml", source.text)
-            save_convergence_plot(content, folder / "study.png")
+            with writing(folder / "study.png"):
+                save_convergence_plot(content, folder / "study.png")
 
         on_root(comm, write)
     return result
