@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import signal
 import sys
 import traceback
@@ -41,8 +42,9 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="hvi",
-        description="Certified variational and hemivariational inequalities. Every verb also runs under mpirun.",
-        epilog="Exit status: 0 done, 2 bad input, 3 the solver did not converge.",
+        description="Certified variational and hemivariational inequalities. Also runs under mpirun.",
+        epilog="Exit status: 0 done, 2 bad input or results that cannot be written, "
+        "3 the solver did not converge, 128 + n stopped by signal n.",
     )
     parser.add_argument("--version", action="version", version=f"hvi {__version__}")
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
@@ -79,7 +81,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _tell(kind: str, message: object) -> None:
     if _rank() == 0:
-        print(f"{kind}: {message}", file=sys.stderr, flush=True)
+        # A message quotes the user's text, whose control characters would garble the terminal.
+        text = re.sub(r"[\x00-\x09\x0b-\x1f]", lambda match: repr(match[0])[1:-1], str(message))
+        print(f"{kind}: {text}", file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -93,6 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ModelWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)  # an overflow that matters ends in an error
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
             return _run(args)
     finally:
@@ -102,12 +107,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> int:
     from hvi_dolfinx import commands
 
-    case = f"{args.case}: " if "case" in args else ""
+    case = f"{args.case[-300:]}: " if "case" in args else ""
     try:
         text = getattr(commands, args.verb)(args)
-        if _rank() == 0:
-            print(text, flush=True)
-        return 0
+        return _print(text) if _rank() == 0 else 0
     except InputError as error:
         _tell("error", f"{case}{error}")
     except (OutputError, ImportError) as error:
@@ -118,9 +121,6 @@ def _run(args: argparse.Namespace) -> int:
     except KeyboardInterrupt as stop:
         _tell("interrupted", stop)
         return 128 + getattr(stop, "number", signal.SIGINT)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _abort(128 + signal.SIGPIPE)
     except MemoryError:
         print(f"error: {case}out of memory: use fewer mesh.cells, or more machines", file=sys.stderr)
         return _abort(2)
@@ -128,6 +128,18 @@ def _run(args: argparse.Namespace) -> int:
         traceback.print_exc()
         return _abort(1)
     return 2
+
+
+def _print(text: str) -> int:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
+        if isinstance(error, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        _tell("error", f"cannot write the standard output: {error.strerror}")
+        return 2
+    return 0
 
 
 def _abort(status: int) -> int:

@@ -1,5 +1,6 @@
 """The verbs of the `hvi` command. Each returns the text to print, and imports only what it needs."""
 
+import signal
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,9 +16,15 @@ if TYPE_CHECKING:
 
 def _load(args: Namespace) -> "Case":
     require_dolfinx()
-    from hvi_dolfinx.cases.case import load_case
+    from mpi4py import MPI
 
-    return load_case(bundled.find_case(args.case), args.set)
+    from hvi_dolfinx.cases.case import load_case
+    from hvi_dolfinx.parallel import on_root
+
+    # On loading, PETSc takes these signals over, and would report each as a crash.
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
+        signal.signal(number, signal.getsignal(number))
+    return load_case(on_root(MPI.COMM_WORLD, lambda: bundled.find_case(args.case)), args.set)
 
 
 def solve(args: Namespace) -> str:
@@ -29,9 +36,8 @@ def solve(args: Namespace) -> str:
     summary = recorder.record(folder, resume=args.resume, overwrite=args.overwrite, progress=True)
     lines = [
         "{case}: converged, certificate {residual:.1e}".format(**summary),
-        "  {dofs:,} unknowns, {iterations} Newton steps, path {path}, {ranks} rank(s), {seconds:.1f} s".format(
-            **summary
-        ),
+        "  {dofs:,} unknowns, {iterations} Newton steps, path {path}, ".format(**summary)
+        + "{ranks} rank(s), {seconds:.1f} s".format(**summary),
     ]
     if case.model.time:
         lines.append("  {steps} steps to t = {time:g}".format(**summary))
@@ -62,13 +68,13 @@ def study(args: Namespace) -> str:
 
 def check(args: Namespace) -> str:
     case = _load(args)
-    from hvi_dolfinx.analysis.plan import plan_study
     from hvi_dolfinx.analysis.uniqueness import examine
     from hvi_dolfinx.results.recorder import Recorder
+    from hvi_dolfinx.results.studies import feasible_plan
 
     run = Recorder(case.model, case.output, case.exact, case.source).run
     if case.study:
-        plan_study(case.model, exact=case.exact, **case.study)
+        feasible_plan(case.model, case.study | {"exact": case.exact})
     verdict = examine(case.model, run)
     return (
         to_json(verdict.to_dict()).rstrip()

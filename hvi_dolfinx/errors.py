@@ -1,6 +1,7 @@
 """The errors that a user is meant to read. Each is raised on every rank."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -38,11 +39,16 @@ def under(key: str) -> Iterator[None]:
         raise InputError(error.message, key + joint + error.key) from error.__cause__
 
 
+def _folded(name: str) -> str:
+    """Without letter case, and with accents and full-width letters in one spelling."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """The message for a name that is not among `known`, with the nearest one that is."""
     names = [str(each) for each in known]
-    folded = {each.casefold(): each for each in names}
-    nearest = difflib.get_close_matches(str(name)[:80].casefold(), folded, n=1, cutoff=0.5)
+    folded = {_folded(each): each for each in names}
+    nearest = difflib.get_close_matches(_folded(str(name)[:80]), folded, n=1, cutoff=0.5)
     hint = f"; did you mean '{folded[nearest[0]]}'?" if nearest else "."
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     return f"unknown {kind} '{str(name)[:80]}'{hint} Known: {listed or 'none'}"
@@ -53,7 +59,7 @@ def resolve(kind: str, name: str, known: Iterable[str]) -> str:
     names = list(known)
     if name in names:
         return name
-    alike = [each for each in names if each.casefold() == str(name).casefold()]
+    alike = [each for each in names if _folded(each) == _folded(str(name))]
     if len(alike) == 1:
         return alike[0]
     if alike:

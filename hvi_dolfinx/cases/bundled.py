@@ -1,5 +1,6 @@
 """The examples that come with the package."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from hvi_dolfinx.errors import InputError, resolve
@@ -18,8 +19,11 @@ def headline(path: Path) -> str:
 def find_case(name: str) -> Path:
     """A file, or else a bundled example."""
     path = Path(name)
-    if path.exists() and not path.is_dir():
-        return path
+    with suppress(OSError):  # such as a name that is too long
+        if path.exists() and not path.is_dir():
+            return path
+        if name not in examples() and Path(f"{name}.toml").is_file():
+            raise InputError(f"there is no such case file; did you mean '{name}.toml'?")
     if path.suffix or len(path.parts) > 1:
         raise InputError("there is no such case file")
     return examples()[resolve("case file or example", name, examples())]

@@ -1,6 +1,8 @@
 """The tables and keys of a case file. What the values mean is checked by the classes that they go to."""
 
+import re
 import typing
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -10,11 +12,16 @@ from hvi_dolfinx.errors import InputError, resolve
 
 
 class Verbatim:
-    """Marks a key whose strings are names, not expressions."""
+    """Marks a key that takes names or flags, not numbers and expressions."""
 
 
+@dataclass(frozen=True)
 class Whole:
-    """Marks a key whose numbers must be whole."""
+    """Marks a key whose numbers are whole, and may stand in lists nested `depth` deep."""
+
+    least: int = 1
+    depth: int = 0
+    most: int = 10**9
 
 
 def _names(value: Any) -> Any:
@@ -26,10 +33,18 @@ def _names(value: Any) -> Any:
     return value
 
 
-Name = Annotated[str | None, Verbatim]
+def _printable(value: str | None) -> str | None:
+    if value is not None and (not value.strip() or re.search(r"[\x00-\x1f\ud800-\udfff]", value)):
+        hint = "; in a path, write / for \\" if value.strip() else ""
+        raise ValueError(f"expected a name, not {value[:60]!r}{hint}")
+    return value
+
+
+Name = Annotated[str | None, AfterValidator(_printable), Verbatim]
 On = Annotated[Any, AfterValidator(_names), Verbatim]
-Count = Annotated[Any, Whole]
-Counts = Annotated[list | None, Whole]
+Count = Annotated[Any, Whole()]
+Cells = Annotated[Any, Whole(depth=1)]
+Refinements = Annotated[Any, Whole(least=0, most=30)]
 
 
 class Table(BaseModel):
@@ -38,8 +53,10 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or (cls is Law and "name" in given):
+        if not isinstance(given, dict):
             return given
+        if cls is Law and (name := next((key for key in given if key.casefold() == "name"), "")):
+            return {"name" if key == name else key: value for key, value in given.items()}
         result = {}
         for key, value in given.items():
             try:
@@ -65,12 +82,12 @@ class Law(Table):
 
 class Mesh(Table):
     corners: list | None = None
-    cells: Count = None
+    cells: Cells = None
     lines: list | None = None
     file: Name = None
     cell: Name = None
     diagonal: Name = None
-    refine: Count = None
+    refine: Refinements = None
 
 
 class Element(Table):
@@ -158,7 +175,7 @@ class Output(Table):
     probes: list | None = None
     every: Count = None
     times: list | None = None
-    fields: bool | None = None
+    fields: Annotated[bool | None, Verbatim] = None
     checkpoint_seconds: Any = None
 
 
@@ -167,15 +184,15 @@ class Exact(Table):
 
 
 class Reference(Table):
-    cells: Count = None
+    cells: Cells = None
     steps: Count = None
-    refine: Count = None
+    refine: Refinements = None
 
 
 class Study(Table):
-    cells: Counts = None
-    steps: Counts = None
-    refine: Counts = None
+    cells: Annotated[list | None, Whole(depth=2)] = None
+    steps: Annotated[list | None, Whole(depth=1)] = None
+    refine: Annotated[list | None, Whole(least=0, depth=1, most=30)] = None
     reference: Reference | None = None
     norm: Name = None
     time_norm: Name = None
