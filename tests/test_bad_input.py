@@ -154,6 +154,7 @@ FAULTS = [
     ("wall", "diffusion.source={ wire = 1 }", "diffusion.source: unknown region 'wire'"),
     ("wall", "diffusion.conductivity=[[1, 2], [2, 1]]", "diffusion.conductivity: must be positive definite"),
     ("wall", "diffusion.velocity=[1, 2, 3]", "diffusion.velocity: expected a list of 2 values"),
+    ("wall", "diffusion.exponent=1e18", "diffusion.exponent: "),
     ("wall", "define.u=1", "define.u: this name is built in"),
     ("wall", "define.heat=1", "define.heat: --set names an unknown definition 'heat'"),
     ("wall", "mesh.cells=1000000", "mesh.cells: 2e+12 cells need at least"),
@@ -243,6 +244,12 @@ def test_tables_that_some_verbs_use(folder, capsys, verbs, setting, start):
 def test_a_file_that_is_no_case(folder, capsys, text, part):
     assert part in refusal(folder, capsys, "solve", text)
     assert not (folder / "out").exists()
+
+
+def test_a_history_that_cannot_fit_in_memory(folder, capsys, monkeypatch):
+    monkeypatch.setattr("hvi_dolfinx.meshing.memory._memory", lambda: 10**6)
+    settings = ("solid.memory[0].kernel=1 / (1 + t)", "time.steps=100000")  # 40 MB of displacements
+    assert refusal(folder, capsys, "check", "creep", *settings).startswith("solid.memory[0].kernel: ")
 
 
 @pytest.mark.serial
