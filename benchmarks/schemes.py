@@ -7,12 +7,14 @@ Radau IIA on the same mesh. That of truncation includes the effect of lumping th
 import dataclasses
 import time
 
+from mpi4py import MPI
+
 import hvi_dolfinx as hvi
 from hvi_dolfinx.analysis.norms import Norm
 from hvi_dolfinx.cases.bundled import find_case
 from hvi_dolfinx.cases.case import load_case
 
-case = load_case(find_case("moving-obstacle"), ["mesh.cells=64"])
+case = load_case(find_case("moving-obstacle"), ["mesh.cells=64"], MPI.COMM_SELF)
 
 
 def states(scheme: str, stages: int, steps: int) -> tuple[list, float]:

@@ -102,7 +102,8 @@ def contact(shrink: int) -> None:
 def ranks(shrink: int) -> None:
     for case, cells in (("parabolic-constrained", 512 // shrink), ("cube-obstacle", 80 // shrink)):
         product(case, "mesh.cells=8")
-        one, two = (product(case, f"mesh.cells={cells}", ranks=count) for count in (1, 2))
+        pairs = [[product(case, f"mesh.cells={cells}", ranks=count) for count in (1, 2)] for _ in range(3)]
+        one, two = sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[1]  # the median
         show(f"{case} {cells}, 1 rank", one, "2 ranks", two)
 
 

@@ -3,6 +3,7 @@
 import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -56,7 +57,7 @@ def _traced(function: Callable[..., Any], law: bool) -> Expression:
     names = _parameters(function, law)
     with suppress(Exception):
         return expression(function(*map(variable, names)), VARIABLES)
-    with suppress(Exception):
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
         from hvi_dolfinx.expressions.forms import traced_by_ufl
 
         return traced_by_ufl(function, names)

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix.ufl
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -73,7 +74,9 @@ def _value(source: Expression, converted: Any) -> Any:
 
 def traced_by_ufl(function: Callable[..., Any], names: list[str]) -> Expression:
     """The formula of a function written with `ufl.exp`, `ufl.conditional` and the like."""
-    symbols = {name: ufl.variable(1.0) for name in (*names, *COORDINATES)}
+    # Symbols without a value, so that math.exp(u) fails instead of giving a number.
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    symbols = {name: ufl.Constant(domain) for name in (*names, *COORDINATES)}
     found = {symbol: variable(name) for name, symbol in symbols.items()}
     try:
         result = function(*(symbols[name] for name in names))
@@ -83,6 +86,6 @@ def traced_by_ufl(function: Callable[..., Any], names: list[str]) -> Expression:
     for node in unique_post_traversal(ufl.as_ufl(result)):
         if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
             found[node] = number(float(node))
-        elif node not in found and not isinstance(node, ufl.classes.Label):
+        elif node not in found:
             found[node] = apply(_OPS[type(node).__name__.lower()], *(found[arg] for arg in node.ufl_operands))
     return found[ufl.as_ufl(result)]

@@ -15,15 +15,21 @@ BYTES_PER_CELL = 300
 
 def require_room(comm: MPI.Comm, cells: float, key: str, bytes_per_cell: float = BYTES_PER_CELL) -> None:
     """Raise, naming `key`, if so many cells exceed the memory of the machines in `comm`. Collective."""
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    available = float(total(comm, _memory() / machine.size))
-    machine.Free()
+    available = available_memory(comm)
     if cells * bytes_per_cell > available:
         raise InputError(
             f"{cells:.3g} cells need at least {cells * bytes_per_cell / 1e9:.3g} GB, and there are "
             f"{available / 1e9:.3g} GB: use fewer cells, or more machines",
             key,
         )
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """In bytes, on all the machines in `comm`. Collective."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _memory() / machine.size
+    machine.Free()
+    return float(total(comm, share))
 
 
 def _memory() -> int:

@@ -131,6 +131,8 @@ class Diffusion(Model):
                 raise InputError(
                     f"must be at least 2, not {exponent:g}: below 2 the flux is singular where u is flat"
                 )
+            if exponent > 1000:
+                raise InputError(f"must be at most 1000, not {exponent:g}: its powers would overflow")
         return exponent
 
     def _coefficients(self, data: Data) -> dict[str, Formulas]:

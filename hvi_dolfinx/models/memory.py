@@ -6,11 +6,14 @@ displacements, not strains, since the strain is linear in them.
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression
 from hvi_dolfinx.expressions.calculus import exponentials
+from hvi_dolfinx.meshing.memory import available_memory
 from hvi_dolfinx.stepping import Time
 
 _BLOCK = 32  # steps in one array of a full history
@@ -65,8 +68,14 @@ class FullHistory:
             self.record(read(i))
 
 
-def history_for(kernel: Expression, time: Time, size: int) -> PronyHistory | FullHistory:
-    series = exponentials(kernel)
+def history_for(comm: MPI.Comm, kernel: Expression, time: Time, size: int) -> PronyHistory | FullHistory:
+    """Collective."""
+    series, needed = exponentials(kernel), 8.0 * time._count * comm.allreduce(size)
+    if not series and needed > available_memory(comm):
+        raise InputError(
+            f"this is no sum of exponentials, so every step is kept: {needed / 1e9:.3g} GB, "
+            "more than there is. Take fewer steps, or fit a Prony series"
+        )
     elapsed = np.array([0, time._end - time._start]) if series else time._length * np.arange(time._count + 1)
     values = np.broadcast_to(kernel({"t": elapsed}), elapsed.shape)
     if not np.isfinite(values).all():

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.errors import ConvergenceError, InputError, under
 from hvi_dolfinx.models import solid_results
 from hvi_dolfinx.models.assembly import Loads, Residual, depends_on
 from hvi_dolfinx.models.bonding import BondingField
@@ -53,7 +53,7 @@ class SolidRun(Run):
         self.histories = []
         for i, term in enumerate(self.material.memory):
             with under(f"solid.memory[{i}].kernel"):
-                self.histories.append(history_for(term.kernel, model.time, self.space.owned))
+                self.histories.append(history_for(self.comm, term.kernel, model.time, self.space.owned))
         self.residual_form = self._residual()
         unknowns = Unknowns(
             self.comm,
@@ -118,6 +118,16 @@ class SolidRun(Run):
             self._static = self.solver
 
     def _solve(self, step: int) -> Solution:
+        before = [(float(term.weight.value), term.past.x.array.copy()) for term in self.material.memory]
+        try:
+            return self._attempt(step)
+        except (ConvergenceError, InputError):  # the last snapshot needs the stress of its own step
+            self.data.t.value = self.time
+            for term, (weight, past) in zip(self.material.memory, before, strict=True):
+                term.weight.value, term.past.x.array[:] = weight, past
+            raise
+
+    def _attempt(self, step: int) -> Solution:
         time, contact, bonding = self.schedule, self.contact, self._bonding_values()
         t = time._at(step) if time else 0.0
         if time and step:

@@ -70,11 +70,24 @@ class Space:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """Where the owned nodes are."""
-        points = self.V.tabulate_dof_coordinates()[: self.owned // self.block]
+        """Where the owned nodes are. Rounding puts none outside the mesh, where data may be undefined."""
+        V, geometry, count = self.V, self.V.mesh.geometry, self.owned // self.block
+        dofs, nodes = V.dofmap.list, geometry.dofmaps[0]
+        if V.ufl_element().embedded_superdegree == 1 and dofs.shape[1] == V.mesh.ufl_cell().num_vertices:
+            source = np.empty(dofs.max(initial=-1) + 1, nodes.dtype)
+            source[dofs] = nodes[:, : dofs.shape[1]]
+            return geometry.x[source[:count]]
+        points = V.tabulate_dof_coordinates()
+        straight = geometry.cmaps[0].degree == 1
+        if straight:
+            corners = geometry.x[nodes]
+            points[dofs] = np.clip(points[dofs], corners.min(axis=1)[:, None], corners.max(axis=1)[:, None])
         if self.restriction is None or self.block > 1:
-            return points
-        return np.column_stack([times(self.restriction, axis) for axis in points.T])
+            return points[:count]
+        points = np.column_stack([times(self.restriction, axis) for axis in points[:count].T])
+        if straight and len(points):
+            return np.clip(points, geometry.x.min(axis=0), geometry.x.max(axis=0))
+        return points
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return x if self.embedding is None else times(self.embedding, x)

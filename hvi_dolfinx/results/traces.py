@@ -60,7 +60,7 @@ def _term(trace: Trace, arrays: dict[str, np.ndarray], variables: dict[str, Any]
     breaks = trace.law._breaks_at(given)[:, 0]
     marks = np.r_[values, breaks if len(breaks) <= 12 else [], arrays["lower"][node], arrays["upper"][node]]
     low, high = np.min(marks[np.isfinite(marks)]), np.max(marks[np.isfinite(marks)])
-    margin = 0.15 * (high - low) or abs(high) or 1.0
+    margin = 0.15 * (high - low) if high - low > 1e-9 * abs(high) else abs(high) or 1.0
     grid = np.linspace(0 if trace.argument == "ut" else low - margin, high + margin, 301)
     grid = np.union1d(grid, breaks[(breaks >= grid[0]) & (breaks <= grid[-1])])
     left, right = trace.law.limits(grid, **given)

@@ -4,10 +4,10 @@ DOLFINx's writers keep one file open over the whole run. Separate files survive 
 run go on with another number of ranks.
 """
 
+import html
 import itertools
 from functools import cached_property
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from dolfinx import fem
@@ -90,7 +90,9 @@ class FieldWriter:
 
 def _attributes(name: str, array: np.ndarray) -> str:
     components = array.shape[1] if array.ndim == 2 else 1
-    return f'type="{_NAMES[array.dtype.str[1:]]}" Name={quoteattr(name)} NumberOfComponents="{components}"'
+    return (
+        f'type="{_NAMES[array.dtype.str[1:]]}" Name="{html.escape(name)}" NumberOfComponents="{components}"'
+    )
 
 
 def _write_piece(path: Path, sections: Sections) -> None:

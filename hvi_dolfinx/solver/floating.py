@@ -5,7 +5,6 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
 from hvi_dolfinx.parallel import anywhere, largest, smallest, total
 from hvi_dolfinx.solver.algebra import Matrix, dot, times
@@ -41,9 +40,9 @@ class Motions:
             curvature = curvature.capped(stiffness)
             resistance += np.column_stack([curvature.times(motion) for motion in self.basis.T])
         gram = total(self.comm, [self.basis.T @ resistance, self.basis.T @ (self.basis * stiffness[:, None])])
-        sizes, axes = scipy.linalg.eigh(gram[1])
+        sizes, axes = np.linalg.eigh(gram[1])
         axes = (axes / np.sqrt(np.abs(sizes) + 1e-300))[:, sizes > 1e-13 * sizes[-1]]
-        values, vectors = scipy.linalg.eigh(axes.T @ gram[0] @ axes)
+        values, vectors = np.linalg.eigh(axes.T @ gram[0] @ axes)
         free = np.abs(values) < 1e-14 * max(1.0, values.max(initial=0))
         return self.basis @ (axes @ vectors[:, free]) * ~held[:, None]
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,15 +11,17 @@ from hvi_dolfinx.errors import ConvergenceError, InputError
 from hvi_dolfinx.parallel import anywhere, largest, warn
 from hvi_dolfinx.solver import choice
 from hvi_dolfinx.solver.certificate import Yardstick, distance, relative
-from hvi_dolfinx.solver.condensation import Condensation
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.hierarchy import algebraic_prolongations
 from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
-from hvi_dolfinx.solver.paths import CondensedPath, WholePath
 from hvi_dolfinx.solver.slip import pieces_at
 from hvi_dolfinx.solver.snes import FIXED_OPTIONS
+from hvi_dolfinx.solver.whole_path import WholePath
+
+if TYPE_CHECKING:
+    from hvi_dolfinx.solver.condensed_path import CondensedPath
 
 
 @dataclass
@@ -113,6 +116,10 @@ class InclusionSolver:
             self._condensed = None
         if not forced and not (first and self._condensing_pays(constraints)):
             return
+        # Imported here, since SciPy's solvers are slow to load and the other paths need none.
+        from hvi_dolfinx.solver.condensation import Condensation
+        from hvi_dolfinx.solver.condensed_path import CondensedPath
+
         condensation = Condensation(self.comm, operator.matrix, constraints)
         dense = condensation.wall_size + condensation.seam_size
         if forced and dense > 3 * choice.MAX_DENSE:
