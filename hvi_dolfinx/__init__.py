@@ -30,8 +30,55 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from hvi_dolfinx import laws
+    from hvi_dolfinx.analysis import check
+    from hvi_dolfinx.figures import report
+    from hvi_dolfinx.laws import Law
+    from hvi_dolfinx.meshing import Mesh
+    from hvi_dolfinx.models import (
+        Bonding,
+        Boundary,
+        Contact,
+        Diffusion,
+        EvolutionProblem,
+        InequalityProblem,
+        Interior,
+        Memory,
+        Result,
+        Solid,
+        Term,
+    )
+    from hvi_dolfinx.results import Output, solve, study
+    from hvi_dolfinx.solver import Solver
+    from hvi_dolfinx.stepping import Tableau, Time
 
-__all__ = ["ConvergenceError", "InputError", "ModelWarning", "OutputError", "laws", *_HOMES]
+__all__ = [
+    "Bonding",
+    "Boundary",
+    "Contact",
+    "ConvergenceError",
+    "Diffusion",
+    "EvolutionProblem",
+    "InequalityProblem",
+    "InputError",
+    "Interior",
+    "Law",
+    "Memory",
+    "Mesh",
+    "ModelWarning",
+    "Output",
+    "OutputError",
+    "Result",
+    "Solid",
+    "Solver",
+    "Tableau",
+    "Term",
+    "Time",
+    "check",
+    "laws",
+    "report",
+    "solve",
+    "study",
+]
 
 
 def __getattr__(name: str) -> Any:
