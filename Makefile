@@ -9,6 +9,7 @@ $(READY): pyproject.toml constraints.txt
 	@command -v $${CC:-cc} >/dev/null || { echo "Forms are compiled at run time: install a C compiler (apt install gcc)." >&2; exit 1; }
 	@test -x $(BIN)/pip || { python=$$(scripts/find-python) && "$$python" -m venv .venv; }
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[wheels,dev]"
+	@$(BIN)/python -m compileall -q hvi_dolfinx
 	@touch $@
 
 demo: setup

@@ -312,9 +312,10 @@ def rod(**changes):
 
 
 def test_from_python(folder):
+    handler = signal.getsignal(signal.SIGINT)
     with stopped(2), pytest.raises(KeyboardInterrupt, match="after step 2 of 8"):
         hvi.solve(rod(), folder)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     for other in (
         rod(source=2),
         rod(mesh=hvi.Mesh([-1, 0], 4)),

@@ -72,11 +72,17 @@ def _value(source: Expression, converted: Any) -> Any:
     return ufl.conditional(converted, 1.0, 0.0) if source.op in CONDITIONS else converted
 
 
+class _Symbol(ufl.Constant):
+    """Has no value, so that math.exp(u) fails at once instead of giving a number."""
+
+    def evaluate(self, *_: Any) -> float:
+        raise TypeError("a symbol has no value")
+
+
 def traced_by_ufl(function: Callable[..., Any], names: list[str]) -> Expression:
     """The formula of a function written with `ufl.exp`, `ufl.conditional` and the like."""
-    # Symbols without a value, so that math.exp(u) fails instead of giving a number.
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-    symbols = {name: ufl.Constant(domain) for name in (*names, *COORDINATES)}
+    symbols = {name: _Symbol(domain) for name in (*names, *COORDINATES)}
     found = {symbol: variable(name) for name, symbol in symbols.items()}
     try:
         result = function(*(symbols[name] for name in names))
