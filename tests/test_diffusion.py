@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import gmsh
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Boundary, Interior
-from support import SQUARE, fitted_order, gathered, in_order, linear_elements, trapezoid_weights
+from support import COMM, SQUARE, fitted_order, gathered, in_order, linear_elements, trapezoid_weights
 
 PATHS = ["condensed", "direct"]
 STAIRS = hvi.Law([0, 1, 2], ["u", "1 + u", "4 - u / 2", "3 * u - 3"])
@@ -280,3 +281,20 @@ def test_a_kelvin_offset_does_not_hide_a_small_load():
 def test_an_indefinite_operator_is_solved():
     model = hvi.Diffusion(hvi.Mesh([0, 1], 400), reaction=-16, boundary=[Boundary("all", value="sin(4 * x)")])
     assert model.solve().at([0.4]) == pytest.approx([np.sin(1.6)], rel=1e-4)
+
+
+def test_a_live_gmsh_model_that_only_rank_0_holds():
+    """u = u(2) x / 2, and u(2) / 2 + u(2) = 3."""
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        if COMM.rank == 0:
+            gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+            gmsh.model.occ.synchronize()
+            gmsh.model.addPhysicalGroup(1, [4], name="cold")
+            gmsh.model.addPhysicalGroup(1, [2], name="wall")
+        mesh = hvi.Mesh.from_gmsh(gmsh.model, refine=1)
+    finally:
+        gmsh.finalize()
+    boundary = [Boundary("cold", value=0), Boundary("wall", law=hvi.laws.one_way_wall(1), inflow=3)]
+    assert hvi.Diffusion(mesh, boundary=boundary).solve().at([[1, 0.3], [2, 0.6]]) == pytest.approx([1, 2])

@@ -71,7 +71,7 @@ class SolidRun(Run):
         self.solver = InclusionSolver(unknowns, model.solver, repeated=repeated, constant=constant)
         # Memory changes the matrix after step 0, which therefore has a solver of its own.
         self._static = InclusionSolver(unknowns, model.solver) if self.histories else self.solver
-        self._first = self.constraints(self.time, self.beta(self._bonding_values()))(self.pressure + 1)
+        self._first = self.constraints(self.time, self.beta())(self.pressure + 1)
 
     def _facets(self, k: int, V: fem.FunctionSpace) -> Facets:
         mesh, entry = self.model.mesh, self.model.contact[k]
