@@ -30,17 +30,22 @@ def _load(args: Namespace) -> "Case":
 def solve(args: Namespace) -> str:
     case = _load(args)
     from hvi_dolfinx.results.recorder import Recorder
+    from hvi_dolfinx.solver.monitor import printed_steps
 
     folder = args.output or Path("output", case.source.name)
     recorder = Recorder(case.model, case.output, case.exact, case.source)
-    summary = recorder.record(folder, resume=args.resume, overwrite=args.overwrite, progress=True)
+    with printed_steps(args.verbose):
+        summary = recorder.record(folder, resume=args.resume, overwrite=args.overwrite, progress=True)
     lines = [
-        "{case}: converged, certificate {residual:.1e}".format(**summary),
+        "{case}: converged, certificate {residual:.1e}, algebraic error {algebraic_error:.1e}".format(**summary),
         "  {dofs:,} unknowns, {iterations} Newton steps, path {path}, ".format(**summary)
         + "{ranks} rank(s), {seconds:.1f} s".format(**summary),
     ]
     if case.model.time:
         lines.append("  {steps} steps to t = {time:g}".format(**summary))
+    if summary["energy"] is not None:
+        kind = "a local minimiser" if summary["stable"] else "not a minimiser"
+        lines.append(f"  energy {summary['energy']:.8g}, {kind}")
     for probe in summary["probes"]:
         bonding = f", bonding {probe['bonding']:.6g}" if "bonding" in probe else ""
         lines.append(f"  u{_numbers(probe['point'])} = {_numbers(probe['u'])}{bonding}")

@@ -61,6 +61,15 @@ def largest(comm: MPI.Comm, values: ArrayLike, initial: float = 0.0) -> float:
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
 
 
+def maxima(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """The largest over ranks, entry by entry. NaN counts as infinite."""
+    result = np.array(values, dtype=float, order="C")
+    result[np.isnan(result)] = np.inf
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return result
+
+
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     return -largest(comm, -np.asarray(values), -np.inf)
 

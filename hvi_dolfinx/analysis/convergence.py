@@ -19,6 +19,7 @@ import numpy as np
 
 from hvi_dolfinx.analysis.norms import ExactError, Norm
 from hvi_dolfinx.analysis.plan import Plan
+from hvi_dolfinx.analysis.reference import of_distance, of_interpolation
 from hvi_dolfinx.analysis.tables import Study
 from hvi_dolfinx.analysis.transfer import QuadratureDistance, interpolation, nested
 from hvi_dolfinx.atomic import writing
@@ -26,7 +27,7 @@ from hvi_dolfinx.errors import ConvergenceError, under
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.models.evolution import SystemRun
 from hvi_dolfinx.models.run import Model, Run
-from hvi_dolfinx.parallel import agreed, largest
+from hvi_dolfinx.parallel import agreed, largest, warn
 from hvi_dolfinx.solver.algebra import times
 
 type Report = Callable[[int, int, str], None]
@@ -45,9 +46,12 @@ class _Entry:
         _advance(self.run, "the run with {} = {}".format(*next(iter(self.row.items()))))
         for key, error in self.measure(*reference).items():
             before, length = self.row.get(key, 0.0), self.run.schedule._length if self.run.schedule else 1.0
-            self.row[key] = (
-                max(before, error) if time_norm == "max" else math.hypot(before, length**0.5 * error)
-            )
+            self.row[key] = _accumulated(before, error, length, time_norm)
+
+
+def _accumulated(before: float, error: float, length: float, time_norm: str) -> float:
+    """The norm in time, with the error of one more step."""
+    return max(before, error) if time_norm == "max" else math.hypot(before, length**0.5 * error)
 
 
 def _advance(run: Run, name: str) -> None:
@@ -158,9 +162,11 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[d
     with _Spool(model.mesh.comm) as spool:
         for run in (fine, *(entry.run for entry in space)):
             run.begin()
-        after = fine.space.values(fine.x), fine.bonding()
+        before = after = fine.space.values(fine.x), fine.bonding()
+        interpolated = dict.fromkeys(plan.steps, 0.0)  # for each run, the error that interpolating adds to it
         while fine.step < fine.steps:
             _advance(fine, "the reference")
+            earlier = before[0]
             before, after = after, (fine.space.values(fine.x), fine.bonding())
             for entry in space:
                 entry.step(plan.time_norm, *after)
@@ -170,6 +176,12 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[d
                     spool.write(
                         moment, [new + back * (old - new) for old, new in zip(before, after, strict=True)]
                     )
+            for steps in plan.steps:
+                back = float(fine.step - Fraction(fine.step * steps // fine.steps, steps) * fine.steps)
+                if 0 < back < 1 and fine.step > 1:
+                    error = back * (1 - back) / 2 * norm(after[0] - 2 * before[0] + earlier)
+                    length = fine.schedule._length * fine.steps / steps if fine.schedule else 1.0
+                    interpolated[steps] = _accumulated(interpolated[steps], error, length, plan.time_norm)
             report(fine.step, work, "the reference")
         done, rows = fine.steps, []
         while time:
@@ -180,7 +192,15 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[d
                 entry.step(plan.time_norm, *spool.read(Fraction(step, entry.run.steps)))
                 report(done := done + 1, work, f"{entry.run.steps} steps")
             rows.append(entry.row)
-    return [entry.row for entry in space], rows
+    space_rows = [entry.row for entry in space]
+    doubts = [
+        *of_interpolation(rows, interpolated, fine.steps),
+        *of_distance(space_rows, "h", _space_row({}, fine_model.mesh, fine)["h"], plan.norm in ("H1", "strain")),
+        *of_distance(rows, "k", fine.schedule._length if fine.schedule else 0.0, orthogonal=False),
+    ]
+    for doubt in doubts:
+        warn(model.mesh.comm, f"study.reference is too coarse: {doubt}")
+    return space_rows, rows
 
 
 class _Spool:

@@ -101,6 +101,7 @@ class Diffusion(Table):
     velocity: Any = None
     exponent: Any = None
     source: Any = None
+    stabilization: Name = None
 
 
 class Moduli(Table):
@@ -168,6 +169,7 @@ class Solver(Table):
     tolerance: Any = None
     regularization: Any = None
     path: Name = None
+    start: Name = None
     petsc: Annotated[dict[str, str | bool | int | float] | None, Verbatim] = None
 
 

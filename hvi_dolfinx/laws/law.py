@@ -38,6 +38,8 @@ class Law:
     those variables by keyword.
     """
 
+    _continuous = False  # known to be so by its construction
+
     def __init__(self, breaks: Sequence[Value] = (), pieces: Sequence[Value] = ()) -> None:
         if isinstance(breaks, str) or isinstance(pieces, str) or callable(pieces):
             raise InputError("breaks and pieces are lists")
@@ -105,7 +107,9 @@ class Law:
             low, high = self._pieces[k].substitute(u=start), self._pieces[k + 1].substitute(u=end)
             breaks += [start, end]
             pieces += [low + (high - low) / (end - start) * (u - start), self._pieces[k + 1]]
-        return Law._of(breaks, pieces)
+        law = Law._of(breaks, pieces)
+        law._continuous = True
+        return law
 
     def ufl(self, u: Any, width: float, **variables: Any) -> Any:
         """The regularised subgradient of the UFL expression `u`, as a UFL expression."""

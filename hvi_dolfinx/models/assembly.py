@@ -1,6 +1,7 @@
 """From UFL forms to operators, assembling nothing that has not changed."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression
 from hvi_dolfinx.expressions.calculus import separated
 from hvi_dolfinx.models.data import Data, Formulas
+from hvi_dolfinx.models.precise import PreciseForms
 from hvi_dolfinx.models.space import Space
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver import AffineOperator, Operator
-from hvi_dolfinx.solver.operators import stiffness_of
+from hvi_dolfinx.solver.algebra import differ, times
 
 
 class Assembled:
@@ -55,8 +57,9 @@ class Loads:
         self.space, self.data, self.degree = space, data, degree
         self._terms: list[tuple[Expression, Assembled]] = []
 
-    def add(self, formulas: Formulas, over: ufl.Measure, key: str) -> None:
-        v = ufl.TestFunction(self.space.V)
+    def add(self, formulas: Formulas, over: ufl.Measure, key: str, test: Any = None) -> None:
+        """`test` stands in for the test function."""
+        v = ufl.TestFunction(self.space.V) if test is None else test
         for i, formula in enumerate(formulas):
             for factor, shape in separated(formula):
                 rule = over(degree=self.degree + self.data.degree([shape], self.degree + 4))
@@ -89,8 +92,7 @@ class Residual:
 
     Args:
         prepare: Called with the time before anything is assembled.
-        tangent: Called when u has changed and before `jacobian` is assembled.
-        scale: Gives the stiffness for the certificate at u, where the Jacobian's diagonal will not do.
+        jacobian: Stands in for the derivative of a nonlinear F in Newton's method.
     """
 
     def __init__(
@@ -102,60 +104,112 @@ class Residual:
         prepare: Callable[[float], None],
         loads: Callable[[float], np.ndarray] | None = None,
         jacobian: ufl.Form | None = None,
-        tangent: Callable[[], None] = lambda: None,
-        scale: Callable[[], np.ndarray] | None = None,
         key: str = "",
     ) -> None:
-        self.space, self.u, self.prepare, self.tangent, self.scale = space, u, prepare, tangent, scale
+        self.space = space
+        self.u = u
+        self.prepare = prepare
         self.loads = loads or (lambda _: np.zeros(space.size))
+        self._form = form
         bilinear = len(form.arguments()) == 2
         self.derivative = form if bilinear else expand_derivatives(ufl.derivative(form, u))
         if self.derivative.empty():
             raise InputError("the residual does not depend on u")
         self.affine = bilinear or is_affine(form, self.derivative, u)
         given = self.derivative if jacobian is None or self.affine else jacobian
+        self.approximate = given is not self.derivative
+        self.linearisation = self.derivative  # of the precise product
         self.matrix = Assembled(space, given, key if self.affine else "")
         self.vector = None if bilinear else Assembled(space, form, ignore=u if self.affine else None)
 
     def at(self, t: float) -> Operator:
         self.prepare(t)
-        load = self.loads(t)
+        forms = FormOperator(self, t, self.loads(t))
         if not self.affine:
-            return _Nonlinear(self, t, load)
+            return forms
+        load = forms.load
         if self.vector is not None:
-            kept, self.u.x.array[:] = self.u.x.array.copy(), 0
+            kept = self.u.x.array.copy()
+            self.u.x.array[:] = 0
             load = load - self.vector()
             self.u.x.array[:] = kept
-        return AffineOperator(self.space.comm, self.matrix(), load)
+        forms.gross = load
+        return AffineOperator(self.space.fields, self.matrix(), load, precise=forms)
+
+    @cached_property
+    def true_matrix(self) -> Assembled:
+        """Of the derivative, where `matrix` is only the user's approximation."""
+        return Assembled(self.space, self.derivative)
+
+    @cached_property
+    def precise(self) -> PreciseForms:
+        return PreciseForms(self.space, self._form, self.linearisation, self.u)
 
 
-class _Nonlinear:
+class FormOperator(Operator):
+    """A `Residual` at one time, evaluated by assembly."""
+
     def __init__(self, source: Residual, t: float, load: np.ndarray) -> None:
-        self.source, self.t, self.load = source, t, load
+        self.source = source
+        self.fields = source.space.fields
+        self.t = t
+        self.load = load
+        self.gross: np.ndarray | None = None  # -F(0)
         self._last: tuple[np.ndarray, PETSc.Mat] | None = None
 
-    def _move(self, x: np.ndarray) -> None:
+    def move(self, x: np.ndarray) -> None:
+        """Set the forms to this operator's time, and to the state x."""
         self.source.prepare(self.t)
         self.source.space.assign(self.source.u, x)
 
+    def linearise(self, x: np.ndarray) -> None:
+        """Set all that the Jacobian's form needs."""
+        self.move(x)
+
+    def forget(self) -> None:
+        """The Jacobian has changed, although the state may not have."""
+        self._last = None
+
     def residual(self, x: np.ndarray) -> np.ndarray:
         assert self.source.vector is not None
-        self._move(x)
+        self.move(x)
         return self.source.vector() - self.load
 
     def jacobian(self, x: np.ndarray) -> PETSc.Mat:
-        if self._last is None or anywhere(self.source.space.comm, not np.array_equal(x, self._last[0])):
-            self._move(x)
-            self.source.tangent()
+        if self._last is None or differ(self.fields.comm, x, self._last[0]):
+            self.linearise(x)
             self._last = x.copy(), self.source.matrix()
         return self._last[1]
 
+    def derivative(self, x: np.ndarray) -> PETSc.Mat:
+        if self.source.approximate:
+            self.move(x)
+            matrix = self.source.true_matrix()
+            if not anywhere(self.fields.comm, not np.isfinite(times(matrix, np.ones(len(x)))).all()):
+                return matrix
+        return self.jacobian(x)
+
     def stiffness(self, x: np.ndarray) -> np.ndarray:
-        if self.source.scale is not None:
-            self._move(x)
-            return self.source.scale()
         # Where the Jacobian degenerates, its diagonal would make any force look like a long way.
-        return stiffness_of(self.source.space.comm, self.jacobian(x), floor=1e-9)
+        return self.fields.stiffness(self.jacobian(x), floor=1e-9)
+
+    def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        self.source.prepare(self.t)
+        return self.source.precise.residual(x) - self.load
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        self.source.prepare(self.t)
+        if not self.source.affine:
+            self.linearise(x)
+        product = self.source.precise.product(direction)
+        if self.source.approximate and anywhere(self.fields.comm, not np.isfinite(product).all()):
+            return times(self.jacobian(x), direction)
+        return product
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        if self.gross is None:
+            self.gross = super().gross_load(x)
+        return np.abs(self.gross)
 
 
 def depends_on(forms: Sequence[ufl.Form], constant: fem.Constant | None) -> bool:

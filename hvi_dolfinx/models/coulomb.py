@@ -8,6 +8,7 @@ import numpy as np
 from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.parallel import total
 from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution
+from hvi_dolfinx.solver.algebra import size_of
 
 _MAX_ROUNDS = 300
 _DEPTH = 8  # of Anderson's acceleration
@@ -25,12 +26,13 @@ def solve_with_pressure(
     """Returns a solution that is certified with its own pressure in the law. Collective."""
     comm, tolerance = solver.comm, solver.options.tolerance
     iterations, best, mixing, certificate = 0, np.inf, 1.0, 1.0
+    settled = False  # the last rounds are examined like any solve
     misses: list[np.ndarray] = []
     updates: list[np.ndarray] = []
     for round_ in range(_MAX_ROUNDS):
         accuracy = max(tolerance / 2, min(1e-3 * certificate, 1e-4))
         try:
-            solution = solver.solve(operator, constraints(pressure), x, accuracy)
+            solution = (solver.solve if settled else solver.approximate)(operator, constraints(pressure), x, accuracy)
         except ConvergenceError:
             if round_:
                 raise
@@ -39,12 +41,18 @@ def solve_with_pressure(
             load = np.abs(operator.residual(np.clip(x, bounds.lower, bounds.upper))).sum()
             pressure = np.full(len(pressure), 100 * float(total(comm, load) / total(comm, area.sum())))
             continue
+        change = size_of(comm, solution.x - x)
         x, found, iterations = solution.x, pressure_of(solution), iterations + solution.iterations
         own = constraints(found)
         certificate = solver.certificate(operator, solver.smoothed(own), x, solution.force)
-        if certificate <= tolerance:
+        # The last round's changes stand for the error of the fixed point itself.
+        error = solution.error + change / (size_of(comm, x) or 1.0)
+        error += size_of(comm, found - pressure) / (size_of(comm, found) or 1.0)
+        if settled and certificate <= tolerance and error <= min(solver.aim + solution.error, solver.limit):
             residual = solver.certificate(operator, own, x, solution.force)
-            return replace(solution, residual=residual, iterations=iterations)
+            # Friction that follows the pressure has no potential.
+            return replace(solution, residual=residual, iterations=iterations, error=error, stable=None)
+        settled |= certificate <= 10 * tolerance
         miss = (found - pressure) * np.sqrt(area)
         size = float(total(comm, miss @ miss))
         if size > 4 * best:  # the extrapolation overshot: forget it, and go more gently

@@ -1,5 +1,6 @@
 """A model's coefficients: read once, put into forms, and sampled to check them."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -11,10 +12,13 @@ from ufl.algorithms import estimate_total_polynomial_degree
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Expression, apply, expression, number, variable
+from hvi_dolfinx.expressions.enclosures import enclose
+from hvi_dolfinx.expressions.extremes import upper_bound
 from hvi_dolfinx.expressions.forms import to_ufl
+from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import CONDITIONS, COORDINATES, located
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import agreed, anywhere, smallest
+from hvi_dolfinx.parallel import agreed, anywhere, largest, smallest
 
 type Formulas = list[Expression]  # a scalar, or a vector's or a matrix's entries by rows
 
@@ -153,15 +157,27 @@ class Data:
         else:
             check(0.0)
 
-    def least(self, formula: Expression, t: float) -> float:
-        """Over the sample points. NaN for what was given in UFL."""
-        if any(name.startswith("ufl ") for name in formula.variables):
-            return np.nan
-        found = [
-            np.min(formula(located(each, t) | self._markers), initial=np.inf)
-            for each in self._samples(formula.variables)
-        ]
-        return smallest(self.comm, found)
+    def least(self, formula: Expression, times: Interval) -> float:
+        """A proven lower bound over all cells and these times. It is -∞ for what was given in UFL."""
+        boxes = {name: Interval.point(values) for name, values in self._markers.items()} | {"t": times}
+        geometry = self.mesh.dolfinx.geometry
+        nodes = geometry.x[geometry.dofmaps[0][: self.mesh._owned(self.mesh.dim)]]
+        bulge = 0 if geometry.cmaps[0].degree == 1 else np.ptp(nodes, axis=1) / 4  # of a curved cell
+        low = nodes.min(axis=1) - bulge
+        high = nodes.max(axis=1) + bulge
+        boxes |= {axis: Interval(low[:, i], high[:, i]) for i, axis in enumerate(COORDINATES)}
+        used = {name: each for name, each in boxes.items() if name in formula.variables or name == "t"}
+        with np.errstate(all="ignore"):
+            bound = upper_bound(lambda box: -enclose(formula, box).value, used) if len(nodes) else -np.inf
+        return -largest(self.comm, bound, -np.inf)
+
+    def proves(self, formula: Expression, at_least: float) -> bool:
+        """Whether one evaluation in intervals, over the whole mesh and all times, shows the bound."""
+        box = {"t": Interval(-1e100, 1e100), **{name: Interval(0.0, 1e9) for name in self._markers}}
+        if not formula.variables.isdisjoint(COORDINATES):
+            for axis, values in zip(COORDINATES, self.mesh.dolfinx.geometry.x.T, strict=True):
+                box[axis] = Interval(smallest(self.comm, values), largest(self.comm, values, -np.inf))
+        return bool(enclose(formula, box).value.low >= at_least)
 
     def set_time(self, t: float) -> None:
         self.t.value = t
@@ -193,6 +209,12 @@ def _rough(node: Expression, inner: list[bool]) -> bool:
     watched = node.args[-1] if node.op == "/" else node
     kinked = node.op in (*CONDITIONS, "abs", "sign", "min", "max", "/")
     return any(inner) or (kinked and not watched.variables.isdisjoint(COORDINATES))
+
+
+def is_scalar(matrix: Formulas) -> bool:
+    """Whether the entries are those of one formula times the identity."""
+    step = math.isqrt(len(matrix)) + 1
+    return all(repr(each) == repr(matrix[0]) if i % step == 0 else each.equals(0) for i, each in enumerate(matrix))
 
 
 def position(point: np.ndarray, dim: int) -> str:

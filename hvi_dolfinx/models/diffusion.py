@@ -3,24 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Value, constant, expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.meshing.memory import require_room
+from hvi_dolfinx.models.advection import STABILIZATIONS, Flow
 from hvi_dolfinx.models.assembly import Assembled, Loads, Residual, depends_on
-from hvi_dolfinx.models.data import Data, Formulas, anything
+from hvi_dolfinx.models.data import Data, Formulas, anything, is_scalar
 from hvi_dolfinx.models.entries import Boundary, Interior, labels, refuse
 from hvi_dolfinx.models.evolution import FormSystem, SystemRun
 from hvi_dolfinx.models.hp import varying_space
-from hvi_dolfinx.models.motions import free_motions
-from hvi_dolfinx.models.p_laplacian import p_laplacian
+from hvi_dolfinx.models.motions import bodies_of, pattern_of
+from hvi_dolfinx.models.p_laplacian import PLaplacian
 from hvi_dolfinx.models.run import Model
 from hvi_dolfinx.models.space import MAX_DEGREE, Space, lagrange, measure, nodal_weights, nodes_on
 from hvi_dolfinx.models.terms import NodalValues, Placed, Placement
@@ -39,6 +41,7 @@ class Diffusion(Model):
 
     Args:
         conductivity, reaction, capacity, velocity, exponent, source: κ (a scalar or a matrix), a, c, b, p, f.
+        stabilization: "streamline" adds SUPG's term, for cells that are too wide for the velocity.
         time: None for a stationary problem.
         degree: From 1 to 8. On quadrilaterals, an expression gives each cell the degree at its midpoint.
     """
@@ -51,6 +54,7 @@ class Diffusion(Model):
     velocity: Any = None
     exponent: Value = 2
     source: Any = 0
+    stabilization: str = "none"
     boundary: Sequence[Boundary] = ()
     interior: Sequence[Interior] = ()
     time: Time | None = None
@@ -73,7 +77,6 @@ class Diffusion(Model):
         given = self._coefficients(data)
         loads = Loads(space, data, degree)
         placement = self._placement(space, data, loads)
-        loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source")
 
         def dx(key: str, base: int) -> ufl.Measure:
             return ufl.dx(mesh.dolfinx, degree=base + data.degree(given[key], 4))
@@ -83,20 +86,23 @@ class Diffusion(Model):
                 return data.tensor(given[key], shape) if shape else data.ufl(given[key][0])
 
         w, v, u = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), fem.Function(space.V)
-        entries = given["conductivity"]
-        isotropic = all(
-            each is entries[0] if i % (mesh.dim + 1) == 0 else each.equals(0)
-            for i, each in enumerate(entries)
-        )
-        conductivity = coefficient("conductivity", () if isotropic else (mesh.dim, mesh.dim))
+        conductivity = coefficient("conductivity", () if is_scalar(given["conductivity"]) else (mesh.dim, mesh.dim))
         gradient_degree = degree - mesh.dolfinx.ufl_cell().is_simplex
         lower_order = ufl.Form([])
-        if not given["reaction"][0].equals(0):
-            lower_order += coefficient("reaction") * w * v * dx("reaction", 2 * degree)
+        test = v  # of every term but the diffusion
+        flow = None
+        stabilized = self._stabilized()
         if self.velocity is not None:
-            lower_order += (
-                ufl.dot(coefficient("velocity", (mesh.dim,)), ufl.grad(w)) * v * dx("velocity", 2 * degree)
-            )
+            rule = dx("velocity", 2 * degree)
+            flow = Flow(mesh, space, coefficient("velocity", (mesh.dim,)), conductivity, rule)
+            if stabilized:
+                test = v + flow.upwinding(v)
+                if gradient_degree:
+                    lower_order -= ufl.div(conductivity * ufl.grad(w)) * flow.upwinding(v) * rule
+            lower_order += ufl.dot(flow.velocity, ufl.grad(w)) * test * rule
+        if not given["reaction"][0].equals(0):
+            lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
+        loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
         diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
         linear = diffusion * dx("conductivity", 2 * gradient_degree)
         if (exponent := self._exponent()) == 2:
@@ -104,26 +110,38 @@ class Diffusion(Model):
                 space, linear + lower_order, u, prepare=data.set_time, loads=loads, key="diffusion"
             )
         else:
-            rule = dx("conductivity", min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6))
-            residual = p_laplacian(
-                space, u, exponent, conductivity, rule, linear, lower_order, data.set_time, loads
-            )
-        mass = coefficient("capacity") * w * v * dx("capacity", 2 * degree)
-        on_grid = degree == 1 and mesh._lines is not None
+            base = min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6)
+            order = base + data.degree(given["conductivity"], 4)
+            residual = PLaplacian(space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads)
+        mass = coefficient("capacity") * w * test * dx("capacity", 2 * degree)
         unknowns = Unknowns(
             mesh.comm,
             space.size,
             mesh.dim,
-            1,
-            degree,
-            lambda: free_motions(space),
-            mesh._lines if on_grid else None,
-            space.points,
+            degree=degree,
+            convex=data.proves(given["reaction"][0], at_least=0),
+            bodies=cache(lambda: bodies_of(space, mesh)),
+            pattern=lambda: pattern_of(space),
+            lines=mesh._lines,
+            points=space.points,
         )
         capacity = Assembled(space, mass, "diffusion.capacity") if self.time else None
         return FormSystem(
-            unknowns, residual, capacity, placement, not depends_on([residual.derivative, mass], data.t)
+            unknowns,
+            residual,
+            capacity,
+            placement,
+            constant=not depends_on([residual.derivative, mass], data.t),
+            constant_mass=not depends_on([mass], data.t),
+            inspect=flow.warn_if_unresolved if flow and not stabilized and exponent == 2 else None,
         )
+
+    def _stabilized(self) -> bool:
+        with under("diffusion.stabilization"):
+            stabilized = resolve("stabilization", self.stabilization, STABILIZATIONS) == "streamline"
+        if stabilized and self.velocity is not None and self._exponent() != 2:
+            raise InputError("streamline stabilisation is for the exponent 2", "diffusion.stabilization")
+        return stabilized
 
     def _exponent(self) -> float:
         with under("diffusion.exponent"):

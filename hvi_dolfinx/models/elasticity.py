@@ -30,6 +30,7 @@ class Material:
 
     Attributes:
         lame: λ and μ as they act within the plane; empty if the user gave the stress.
+        instant: The same with the memory's implicit term; empty if the user gave a tensor for that too.
         degree: What the moduli add to a quadrature degree.
     """
 
@@ -81,6 +82,8 @@ class Material:
                 law, instant = self._hooke(own), [a + weight * b for a, b in zip(instant, own, strict=False)]
             self.stress += law(ufl.sym(ufl.grad(term.weight * u + term.past)))
             self.memory.append(term)
+        self.instant = instant
+        self.convex = bool(instant)
         if self.memory and instant:
             data.require(
                 instant,

@@ -1,5 +1,6 @@
 """The run of a residual with terms: stationary, or stepped by any scheme."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +19,20 @@ from hvi_dolfinx.stepping.schemes import stepper_for
 
 @dataclass(eq=False)
 class FormSystem:
-    """A semi-discrete system made of UFL forms. Several runs may share one."""
+    """A semi-discrete system made of UFL forms. Several runs may share one.
+
+    Attributes:
+        constant, constant_mass: Whether no matrix, and whether the mass, is free of time.
+        inspect: Looks at each new state, to warn of it.
+    """
 
     unknowns: Unknowns
     residual: Residual
     capacity: Assembled | None
     placement: Placement
     constant: bool
+    constant_mass: bool = False
+    inspect: Callable[[np.ndarray], None] | None = None
 
     def mass(self, t: float) -> PETSc.Mat:
         assert self.capacity is not None
@@ -70,8 +78,12 @@ class SystemRun(Run):
 
     def _solve(self, step: int) -> Solution:
         if self.stepper:
-            return self.stepper.step(self.x, step)
-        return self.solver.solve(self.system.operator(0.0), self.system.constraints(0.0), self.x)
+            solution = self.stepper.step(self.x, step)
+        else:
+            solution = self.solver.solve(self.system.operator(0.0), self.system.constraints(0.0), self.x)
+        if self.system.inspect:
+            self.system.inspect(solution.x)
+        return solution
 
     @property
     def path(self) -> str:

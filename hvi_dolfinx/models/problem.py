@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.models.assembly import Assembled, Residual, depends_on
 from hvi_dolfinx.models.evolution import FormSystem, SystemRun
-from hvi_dolfinx.models.motions import free_motions
+from hvi_dolfinx.models.motions import bodies_of, fields_of, pattern_of
 from hvi_dolfinx.models.run import Result
 from hvi_dolfinx.models.space import Space, nodal_weights
 from hvi_dolfinx.models.terms import NodalValues, Placed, Placement
@@ -82,7 +83,9 @@ class InequalityProblem:
         run.x = run.space.unknowns(self.u.x.array)
         try:
             solution = run.solver.solve(self._system.operator(now), self._system.constraints(now), run.x)
-            run.solution, run.x = solution, solution.x
+            run.solution = solution
+            run.x = solution.x
+            energy = run.energy()
         finally:
             run.space.assign(self.u, run.x)
         return Result(
@@ -95,6 +98,9 @@ class InequalityProblem:
             1,
             run.fields(),
             run.totals(),
+            solution.error,
+            energy,
+            solution.stable,
         )
 
 
@@ -172,6 +178,7 @@ def _system(
             "F must be a form in one test function from the space of u, with u for the trial function"
         )
     space = Space(V)
+    space.fields = fields_of(V)
 
     def prepare(now: float) -> None:
         if t is not None:
@@ -195,8 +202,15 @@ def _system(
     element = V.ufl_element()
     # Multigrid's smoothers are not made for the saddle points that mixed spaces bring.
     degree = 2 if element.is_mixed else element.embedded_superdegree
-    motions = dict if element.is_mixed else lambda: free_motions(space)
-    unknowns = Unknowns(space.comm, space.size, V.mesh.topology.dim, space.block, degree, motions)
+    unknowns = Unknowns(
+        space.comm,
+        space.size,
+        V.mesh.topology.dim,
+        space.block,
+        degree,
+        bodies=cache(lambda: bodies_of(space)),
+        pattern=lambda: pattern_of(space),
+    )
     constant = not depends_on([residual.derivative, *([mass] if mass else [])], t)
     return FormSystem(
         unknowns,

@@ -14,6 +14,7 @@ from hvi_dolfinx.expressions import constant
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.models.sampling import Probes
 from hvi_dolfinx.models.space import Space, nodal_maximum
+from hvi_dolfinx.parallel import total
 from hvi_dolfinx.solver import Solution, Solver
 from hvi_dolfinx.stepping import Time
 
@@ -34,6 +35,11 @@ class Result:
         residual: The largest certificate of any step so far.
         iterations: The Newton steps so far.
         path: How the systems were solved: "direct", "condensed", "multigrid", "custom" or "none".
+        algebraic_error: The largest of any step so far: an estimate of the distance from the exact solution of
+            the discrete problem, over the spread of u.
+        energy: The discrete energy, with j(0) = 0; in an evolution, the one that this step minimises. None if
+            the problem has none.
+        stable: Whether u is a local minimiser of that energy; None if there is none.
     """
 
     u: fem.Function
@@ -45,6 +51,9 @@ class Result:
     step: int
     fields: dict[str, fem.Function] = field(default_factory=dict)
     totals: dict[str, float] = field(default_factory=dict)
+    algebraic_error: float = 0.0
+    energy: float | None = None
+    stable: bool | None = None
 
     def at(self, points: Any) -> np.ndarray:
         """u at a list of points, on every rank. Collective."""
@@ -95,6 +104,7 @@ class Run(ABC):
         self.steps = time._count if time else 1
         self.step = self.iterations = 0
         self.residual = 0.0
+        self.algebraic_error = 0.0
         self.solution: Solution | None = None
 
     @property
@@ -120,6 +130,17 @@ class Run(ABC):
         self.step, self.solution, self.x = step, solution, solution.x
         self.iterations += solution.iterations
         self.residual = max(self.residual, solution.residual)
+        self.algebraic_error = max(self.algebraic_error, solution.error)
+
+    def energy(self) -> float | None:
+        """That of the last step, if it has one."""
+        solution = self.solution
+        if solution is None or solution.stable is None:
+            return None
+        with np.errstate(all="ignore"):
+            result = solution.smooth_energy()
+            result += float(total(self.space.comm, solution.constraints.potential(solution.x)))
+        return result if np.isfinite(result) else None
 
     def results(self) -> Iterator[Result]:
         self.begin()
@@ -134,6 +155,7 @@ class Run(ABC):
         return self.result()
 
     def result(self) -> Result:
+        energy = self.energy()
         u = self.space.function(self.x, "u")
         return Result(
             u,
@@ -145,6 +167,9 @@ class Run(ABC):
             self.step,
             self.fields(),
             self.totals(),
+            self.algebraic_error,
+            energy,
+            self.solution and self.solution.stable,
         )
 
     @cached_property

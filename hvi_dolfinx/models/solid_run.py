@@ -1,7 +1,7 @@
 """Stepping a solid: the bonding first, explicitly; then the displacement, with the memory's last term."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from hvi_dolfinx.models.data import Data
 from hvi_dolfinx.models.elasticity import Material
 from hvi_dolfinx.models.facets import Facets
 from hvi_dolfinx.models.memory import history_for
-from hvi_dolfinx.models.motions import free_motions
+from hvi_dolfinx.models.motions import bodies_of, pattern_of
 from hvi_dolfinx.models.run import Reader, Run, State, Trace
 from hvi_dolfinx.models.space import Space, lagrange
 from hvi_dolfinx.models.supports import Supports
@@ -60,11 +60,13 @@ class SolidRun(Run):
             self.space.size,
             mesh.dim,
             mesh.dim,
-            1,
-            lambda: free_motions(self.space),
-            mesh._lines,
-            self.space.points,
-            self.space.restriction,
+            convex=self.material.convex,
+            bodies=cache(lambda: bodies_of(self.space, mesh)),
+            pattern=lambda: pattern_of(self.space),
+            lines=mesh._lines,
+            points=self.space.points,
+            frames=self.space.restriction,
+            nodal=False,
         )
         constant = not depends_on([self.residual_form.derivative], self.data.t)
         repeated = self.steps > 3 or bool(self.contact and self.contact.coulomb)

@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.parallel import smallest
+from hvi_dolfinx.solver import Fields
 from hvi_dolfinx.solver.algebra import EPS, from_rows, times
 
 MAX_DEGREE = 8
@@ -67,6 +69,7 @@ class Space:
         self.V, self.comm, self.embedding, self.restriction = V, V.mesh.comm, embedding, restriction
         self.owned, self.block = owned_size(V), V.dofmap.index_map_bs
         self.size = self.owned if embedding is None else embedding.getLocalSize()[1]
+        self.fields = Fields(self.comm)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -127,10 +130,12 @@ class Space:
             rows = sp.bsr_array((data.reshape(-1, block, block), columns, indptr), shape=shape).tocsr()
         else:
             rows = sp.csr_array((data.copy(), columns.copy(), indptr.astype(columns.dtype)), shape=shape)
-            if prune and self.owned:
-                size = np.abs(rows.diagonal(nodes.local_range[0]))
+            if prune:
+                size = np.abs(rows.diagonal(nodes.local_range[0])) if self.owned else np.empty(0)
+                # What a stiff row could spare may matter in the soft row opposite, and must stay in both.
+                size = np.minimum(size, 1e3 * smallest(self.comm, size))
+                rows.data[np.abs(rows.data) < np.repeat(EPS * size, np.diff(indptr))] = 0
                 if size.all():
-                    rows.data[np.abs(rows.data) < np.repeat(EPS * size, np.diff(indptr))] = 0
                     rows.eliminate_zeros()
         del assembled, data, columns
         matrix = from_rows(self.comm, rows, block=block)

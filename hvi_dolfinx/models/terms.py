@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under, unknown
-from hvi_dolfinx.expressions import expression
+from hvi_dolfinx.expressions import Expression, expression
 from hvi_dolfinx.expressions.convert import SPACE_TIME
+from hvi_dolfinx.expressions.enclosures import enclose
+from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import located
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.laws.law import piece_of
@@ -30,6 +34,7 @@ class NodalValues:
         self.space, self.nodes, self.key, self.infinite = space, nodes, key, infinite
         self.points, self.steady = space.points[nodes], False
         self._evaluate: Callable[[float], np.ndarray]
+        self._formula: Expression | None = None
         if hasattr(value, "ufl_shape"):
             if value.ufl_shape:
                 raise InputError("expected a scalar", key)
@@ -39,12 +44,23 @@ class NodalValues:
             with under(key):
                 formula = expression(value)
             self.steady = "t" not in formula.variables
+            self._formula = formula
             self._evaluate = lambda t: formula(located(self.points, t))
 
     def _interpolated(self, t: float) -> np.ndarray:
         function = fem.Function(self.space.V)
         function.interpolate(self._compiled)
         return self.space.unknowns(function.x.array)[self.nodes]
+
+    def over(self, times: Interval) -> Interval:
+        """Proven bounds on each node's value during these times. Collective."""
+        if self._formula is None or self.steady or times.low == times.high:
+            return Interval.point(self(float(times.low)))
+        box = {name: Interval.point(values) for name, values in located(self.points).items()}
+        # Short spans overestimate less.
+        spans = pairwise(np.linspace(times.low, times.high, 33))
+        found = reduce(Interval.hull, (enclose(self._formula, box | {"t": Interval(*each)}).value for each in spans))
+        return Interval(*(np.broadcast_to(end, len(self.points)) for end in (found.low, found.high)))
 
     def __call__(self, t: float) -> np.ndarray:
         """Collective."""

@@ -22,7 +22,7 @@ from hvi_dolfinx.models.run import Run
 from hvi_dolfinx.parallel import agreed, largest
 
 FORMAT = 1
-_HEADER: dict[str, type] = {"residual": float, "snapshots": list, "settings": dict}
+_HEADER: dict[str, type] = {"residual": float, "algebraic_error": float, "snapshots": list, "settings": dict}
 _HEADER |= dict.fromkeys(("parts", "step", "steps", "iterations"), int)
 
 
@@ -34,7 +34,8 @@ def node_points(run: Run) -> tuple[np.ndarray, np.ndarray]:
 def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
     """Collective. The file is replaced in one move, so a kill at any moment leaves a whole one."""
     comm, state = run.space.comm, {"points": node_points(run)} | run.state()
-    header = {key: getattr(run, key) for key in ("step", "steps", "iterations", "residual")} | header
+    counts = ("step", "steps", "iterations", "residual", "algebraic_error")
+    header = {key: getattr(run, key) for key in counts} | header
     with agreed(comm):
         if comm.rank:
             for pair in state.values():
@@ -68,6 +69,7 @@ class Checkpoint:
             self.header: dict[str, Any] = json.loads(self._archive.read("header.json"))
             if (written := self.header["format"]) > FORMAT:
                 raise InputError(f"{path} has format {written}, and this hvi reads {FORMAT}: upgrade it")
+            self.header.setdefault("algebraic_error", 0.0)  # not every file of format 1 has it
             for key, kind in _HEADER.items():
                 if not isinstance(self.header[key], kind):
                     raise ValueError(f"its header has a wrong {key}")
@@ -113,6 +115,7 @@ class Checkpoint:
             raise InputError(f"{self.path} was written on another mesh, or another numbering of its nodes")
         run.restore(self.header["step"], self.read)
         run.iterations, run.residual = self.header["iterations"], self.header["residual"]
+        run.algebraic_error = self.header["algebraic_error"]
         if self._unread:
             raise InputError(f"{self.path} holds state that this model lacks: {min(self._unread)}")
 

@@ -26,6 +26,7 @@ from hvi_dolfinx.results.stopping import Stopped, stop_requests
 from hvi_dolfinx.results.takeover import outdated, require_resumable, take_over
 from hvi_dolfinx.results.traces import write_traces
 from hvi_dolfinx.results.vtk import FieldWriter, write_index
+from hvi_dolfinx.solver.monitor import printed_steps
 from hvi_dolfinx.stack import versions
 
 FORMAT = 1
@@ -40,6 +41,7 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Solve as `hvi solve` does, with summary, history, fields and checkpoints in `folder`. Collective.
 
@@ -49,13 +51,15 @@ def solve(
         exact: A known solution to measure the errors against.
         resume: Continue from the folder's checkpoint.
         overwrite: Replace other results that the folder holds.
+        verbose: Print a line for each Newton step.
     """
     output = output or Output()
     source = Source(
         type(model).__name__, described(model) | {"output": described(output), "exact": described(exact)}
     )
     recorder = Recorder(model, output, exact, source)
-    recorder.record(Path(folder), resume=resume, overwrite=overwrite, progress=progress)
+    with printed_steps(verbose):
+        recorder.record(Path(folder), resume=resume, overwrite=overwrite, progress=progress and not verbose)
     return recorder.run.result()
 
 
@@ -229,6 +233,9 @@ class Recorder:
             "steps": run.step,
             "iterations": run.iterations,
             "residual": run.residual if run.step else None,
+            "algebraic_error": run.algebraic_error if run.step else None,
+            "energy": run.energy() if status == "finished" else None,
+            "stable": run.solution.stable if run.solution and status == "finished" else None,
             "tolerance": self.model.solver.tolerance,
             "regularization": self.model.solver.regularization,
             "seconds": round(time.perf_counter() - self.started, 3),

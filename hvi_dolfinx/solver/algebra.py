@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import anywhere, largest, total
 
 EPS = float(np.finfo(float).eps)
 
@@ -31,6 +31,15 @@ def times(matrix: Matrix, x: np.ndarray, transposed: bool = False) -> np.ndarray
 
 def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
     return float(total(comm, a @ b))
+
+
+def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The maximum norm."""
+    return largest(comm, [values.max(initial=0), -values.min(initial=0)])
+
+
+def differ(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> bool:
+    return anywhere(comm, not np.array_equal(a, b))
 
 
 def rows_of(matrix: PETSc.Mat) -> sp.csr_array:
@@ -68,10 +77,29 @@ def diagonal(matrix: Matrix) -> np.ndarray:
 
 def is_symmetric(comm: MPI.Comm, matrix: Matrix, stiffness: np.ndarray) -> bool:
     """By one random probe, which is far cheaper than a parallel transpose."""
+    return skewness(comm, matrix, stiffness) <= 1e-11
+
+
+def skewness(comm: MPI.Comm, matrix: Matrix, stiffness: np.ndarray) -> float:
+    """The size of the skew part against the diagonal, in the worst row: about a cell Péclet number."""
+    if not isinstance(matrix, np.ndarray) and matrix.getAttr("skewness") is not None:
+        return matrix.getAttr("skewness")
     root = np.sqrt(stiffness)
-    x = np.random.default_rng(comm.rank).standard_normal(len(root)) / root
-    skew = (times(matrix, x) - times(matrix, x, transposed=True)) / root
-    return dot(comm, skew, skew) <= 1e-24 * float(total(comm, len(x)))
+    x = np.random.default_rng(comm.rank).uniform(-1, 1, len(root)) / root
+    result = size_of(comm, (times(matrix, x) - times(matrix, x, transposed=True)) / root)
+    if not isinstance(matrix, np.ndarray):
+        matrix.setAttr("skewness", result)
+    return result
+
+
+def has_weak_diagonal(comm: MPI.Comm, matrix: PETSc.Mat) -> bool:
+    """Whether some row's diagonal is small against the rest of it, by one random probe."""
+    if matrix.getAttr("weak") is None:
+        size = np.abs(diagonal(matrix))
+        root = np.sqrt(size).clip(1e-150)
+        probe = np.random.default_rng(comm.rank).uniform(-1, 1, len(size)) / root
+        matrix.setAttr("weak", anywhere(comm, not (np.abs(times(matrix, probe)) <= 50 * root).all() or not size.all()))
+    return matrix.getAttr("weak")
 
 
 def fetch(comm: MPI.Comm, owned: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -1,58 +1,84 @@
-"""How far a state is from solving the inclusion, as a number free of units.
+"""The scaled residual: how far a state is from the graph of the true law, as a number free of units.
 
-A node's excess force, divided by its stiffness, is a distance in units of the unknown. The certificate is
-the largest such distance over the largest that any force in the problem amounts to: a load, a reaction or
-a multiplier. Measuring against the size of x instead would let a smooth error of order 1/h² through.
+A row's excess force, divided by its stiffness, is a distance in units of its unknown. It is set against the
+distances that the forces of the problem amount to, field by field. This is the first test of a certified
+answer; `accuracy` turns it into a bound on the error.
 """
 
-from functools import cached_property
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from hvi_dolfinx.parallel import largest
-from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.parallel import maxima
+from hvi_dolfinx.solver.algebra import EPS
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.pieces import Pieces
 
 
-class Yardstick:
-    """The scale of one solve. Collective."""
+@dataclass(frozen=True)
+class Residuals:
+    """The largest scaled excess of any row.
 
-    def __init__(
-        self, comm: MPI.Comm, operator: Operator, constraints: Constraints, start: np.ndarray
-    ) -> None:
-        self.comm, self.operator, self.constraints = comm, operator, constraints
-        self.start, self.start_size, self.load = start.copy(), size_of(comm, start), 0.0
+    Attributes:
+        certificate: Against the true law and the bounds.
+        on_pieces: If the ends of the present pieces were bounds.
+        crossing: Of the nodes that press to cross a break that is no barrier.
+        rounding: What rounding alone may leave.
+    """
+
+    certificate: float
+    on_pieces: float
+    crossing: float
+    rounding: float
+
+
+class Certificate:
+    """Measures the states of one solve, which begins at `start`. Collective."""
+
+    def __init__(self, operator: Operator, start: np.ndarray) -> None:
+        self.operator = operator
+        self.fields = operator.fields
+        # A state that decays to zero never gets a small residual against its own size.
+        self._least_sizes = 1e-6 * self.fields.sizes(start)
+        self._loads = np.zeros(self.fields.count)
         if isinstance(operator, AffineOperator):
-            self.load = size_of(comm, operator.load / operator.stiffness(start))
+            self._loads = self.fields.sizes(operator.load / operator.stiffness(start))
 
-    def scale(self, x: np.ndarray, force: np.ndarray, stiffness: np.ndarray) -> float:
-        forces = max(self.load, size_of(self.comm, force / stiffness))
-        # Rounding leaves a residual in proportion to x, so x sets a floor; but a state that has run far
-        # beyond all its data earns no such allowance.
-        floor = 1e-3 * max(size_of(self.comm, x), 1e-6 * self.start_size)
-        data = max(forces, self.start_size)
-        if floor > 1e6 * data:
-            data = max(data, size_of(self.comm, self._first_forces / stiffness))
-        return max(forces, min(floor, 1e6 * data))
+    def sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """Of each field, with what the others add to its rows. Rounding is in proportion to these."""
+        sizes = np.maximum(self.fields.sizes(x), self._least_sizes)
+        if self.fields.count == 1:
+            return sizes
+        return np.maximum(sizes, self.fields.coupling(self.operator.jacobian(x), stiffness, sizes))
 
-    @cached_property
-    def _first_forces(self) -> np.ndarray:
-        """These show the data where the solution leaves no reaction, as under a uniform load."""
-        pull = self.constraints.force(self.start, self.start >= self.constraints.upper)
-        return np.abs(self.operator.residual(self.start)) + np.abs(pull)
+    def scale(self, x: np.ndarray, force: np.ndarray, stiffness: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The distance that each row is measured against."""
+        moves = force / stiffness
+        forces = np.maximum(self._loads, self.fields.sizes(moves))
+        # A correction is mostly rounding, so it has no forces to speak of.
+        floor = 1e-3 * sizes if self.operator.origin is None else sizes
+        scale = self.fields.at_rows(np.clip(forces, floor, sizes))
+        if (forces <= sizes).all():
+            return scale
+        # A force beyond the size of the field, as on a hard obstacle, excuses only its own row.
+        loads = self.operator.load / stiffness if isinstance(self.operator, AffineOperator) else 0
+        return np.maximum(scale, np.maximum(np.abs(moves), np.abs(loads)))
+
+    def measure(self, pieces: Pieces) -> Residuals:
+        sizes = self.sizes(pieces.x, pieces.stiffness)
+        forces = np.maximum(np.abs(pieces.force), np.abs(pieces.law_force)) if pieces.constraints.laws else pieces.force
+        scale = self.scale(pieces.x, forces, pieces.stiffness, sizes)
+        return residuals(self.fields.comm, pieces, scale, self.fields.at_rows(sizes))
 
 
-def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
-    return largest(comm, [values.max(initial=0), -values.min(initial=0)])
-
-
-def distance(pieces: Pieces, held: bool = False) -> np.ndarray:
-    """Each node's distance from the graph, in units of the unknown."""
-    return (np.abs(pieces.held_excess if held else pieces.excess) - pieces.rounding()) / pieces.stiffness
-
-
-def relative(gap: float, scale: float) -> float:
-    return 0.0 if gap == 0 else gap / (scale or gap) if max(gap, scale) < np.inf else np.inf
+def residuals(comm: MPI.Comm, pieces: Pieces, scale: np.ndarray, size: np.ndarray) -> Residuals:
+    unit = np.maximum(scale * pieces.stiffness, 1e-300)
+    unresolvable = pieces.rounding()
+    true = (np.abs(pieces.excess) - unresolvable) / unit
+    held = (np.abs(pieces.held_excess) - unresolvable) / unit
+    crossing = true[(true > held) & ~pieces.barrier]
+    rounding = EPS * np.max(size / np.maximum(scale, 1e-300), initial=1)
+    local = [each.max(initial=0) for each in (true, held, crossing)]
+    return Residuals(*maxima(comm, [*local, rounding]).tolist())

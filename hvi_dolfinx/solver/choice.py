@@ -2,7 +2,9 @@
 
 import math
 
+from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.solver.operators import Unknowns
+from hvi_dolfinx.solver.options import Solver
 
 # In unknowns of a scalar problem, by dimension.
 _MULTIGRID_FROM = {1: math.inf, 2: 20_000, 3: 4_000}
@@ -10,6 +12,21 @@ _FACTORS_UP_TO = {1: math.inf, 2: 3_000_000, 3: 150_000}
 _CONDENSED_UP_TO = {1: math.inf, 2: 1_200_000, 3: 40_000}  # in 2D, for each rank
 
 MAX_DENSE = 4_000  # rows for the wall and the seams between ranks together: 128 MB
+
+# The condition numbers up to which a solve can be trusted.
+TRUSTED_CONDENSED = 1e10  # cancellation takes the digits of a Schur complement
+TRUSTED_ASSEMBLED = 1e13  # the matrix's rounding then changes its softest mode by a per cent
+TRUSTED_PRECISE = 1e25  # with precise products, and the matrix as a preconditioner
+
+
+def require_start(unknowns: Unknowns, options: Solver) -> None:
+    """Refuse a start that these unknowns cannot have."""
+    if options.start != "coarse":
+        return
+    if unknowns.lines is None or not unknowns.nodal:
+        raise InputError('"coarse" needs diffusion on a built-in shape: use "regularized"', "solver.start")
+    if options.path == "condensed":
+        raise InputError('a condensed wall has no coarser grids: use "regularized", or another path', "solver.start")
 
 
 def can_factorise(unknowns: Unknowns, count: int) -> bool:

@@ -79,6 +79,7 @@ class Condensation:
             del inner
             self._local.factorise()
         self.interior = self.interior[self._local.order]
+        self.definite = self._local.definite  # on this rank, if the matrix is symmetric
         self._sources = np.zeros(len(stiffness), np.intp)
         self._sources[self.interior[::-1]] = np.arange(len(self.interior))
 
@@ -88,6 +89,7 @@ class Condensation:
         schur, m = self._summed(schur), self.wall_size
         self.schur, self._to_wall = schur[:m, :m], schur[:m, m:]
         if comm.rank == 0 and self.seam_size:
+            self.definite &= not scipy.linalg.lapack.dpotrf(schur[m:, m:] + schur[m:, m:].T)[1]
             self._seam = scipy.linalg.lu_factor(schur[m:, m:], check_finite=False)
             self._from_wall = scipy.linalg.lu_solve(self._seam, schur[m:, :m], check_finite=False)
             self.schur = self.schur - self._to_wall @ self._from_wall

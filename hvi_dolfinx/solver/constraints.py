@@ -7,10 +7,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
+from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.laws.law import Law, piece_of
+from hvi_dolfinx.laws.slopes import rough_steepest
+from hvi_dolfinx.parallel import anywhere
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,6 @@ class NodalLaw:
     nodes: np.ndarray
     weights: np.ndarray
     variables: dict[str, Any] = field(default_factory=dict)  # scalars, or a value per entry
-    stops: bool = True  # False for a continuous law whose breaks Newton's method may ignore
 
     @cached_property
     def breaks(self) -> np.ndarray:
@@ -29,13 +33,11 @@ class NodalLaw:
 
     @cached_property
     def jumps(self) -> np.ndarray:
-        return self.law._jumps(self.breaks, self.variables) if self.stops else np.zeros((len(self.breaks), 1))
+        return self.law._jumps(self.breaks, self.variables)
 
     @cached_property
     def barriers(self) -> np.ndarray:
         """The breaks beyond which another local minimiser may lie."""
-        if not self.stops:
-            return self.jumps != 0
         return (self.jumps < 0) | ((self.jumps == 0) & self.law._peaks(self.breaks, self.variables))
 
     @cached_property
@@ -55,8 +57,34 @@ class NodalLaw:
             piece[index] = piece_of(columns(self.breaks, index), u[index], "left")
         return piece
 
+    def value(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        """j'(u): the limit from the left where `leftward`, and from the right elsewhere."""
+        return self.law._value(u, self.pieces(u, leftward), self.variables)
+
+    def slope(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        return self.law._slope(u, self.pieces(u, leftward), self.variables)
+
+    def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """j(end) - j(start), well enough to tell a descent from an ascent."""
+        return self.law._integral(start, end, self.breaks, self.variables)
+
+    def potential(self, u: np.ndarray) -> np.ndarray:
+        """j(u) to full accuracy, with j = 0 where the law's own argument is."""
+        zero = np.zeros(len(u)) + self.variables.get("centre", 0)
+        return self.law._integral(zero, u, self.breaks, self.variables, precise=True)
+
+    @cached_property
+    def steepest_fall(self) -> float:
+        """A rough bound on the downward slope within the pieces. Zero proves that none falls."""
+        if not len(self.nodes):
+            return 0.0
+        box = {name: Interval(np.min(each), np.max(each)) for name, each in self.variables.items()}
+        return rough_steepest(self.law, box)
+
     def taken(self, index: np.ndarray, nodes: np.ndarray) -> NodalLaw:
-        return NodalLaw(self.law, nodes, self.weights[index], restricted(self.variables, index), self.stops)
+        """Some of the entries, at new node numbers."""
+        variables = restricted(self.variables, index)
+        return replace(self, nodes=nodes, weights=self.weights[index], variables=variables)
 
 
 def columns(table: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -121,16 +149,15 @@ class Constraints:
 
     def force(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
         """Σ w j'(x), taking the limit from the left where `leftward` and from the right elsewhere."""
-        return self._summed(x, leftward, lambda law: law._value)
+        return self._summed(x, leftward, lambda each: each.value)
 
     def slope(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        return self._summed(x, leftward, lambda law: law._slope)
+        return self._summed(x, leftward, lambda each: each.slope)
 
-    def _summed(self, x: np.ndarray, leftward: np.ndarray, method: Callable[[Law], Any]) -> np.ndarray:
+    def _summed(self, x: np.ndarray, leftward: np.ndarray, method: Callable[[NodalLaw], Any]) -> np.ndarray:
         result = np.zeros(len(x))
         for each in self.laws:
-            u = x[each.nodes]
-            values = method(each.law)(u, each.pieces(u, leftward[each.nodes]), each.variables)
+            values = method(each)(x[each.nodes], leftward[each.nodes])
             result += np.bincount(each.nodes, each.weights * values, len(x))
         return result
 
@@ -157,15 +184,37 @@ class Constraints:
             np.minimum.at(high, each.nodes, lookup(each.ends[1], piece))
         return np.minimum(low, x), np.maximum(high, x)
 
+    def active(self, x: np.ndarray, resting: np.ndarray) -> np.ndarray:
+        """The unknowns that a bound or a jump holds at x, of which `resting` are at the end of a piece."""
+        return resting & ~self.fixed
+
     def work(self, start: np.ndarray, end: np.ndarray) -> float:
         """This rank's share of the change in Σ w j."""
         result = 0.0
         for each in self.laws:
-            rise = each.law._integral(start[each.nodes], end[each.nodes], each.breaks, each.variables)
-            result += float(each.weights @ rise)
+            result += float(each.weights @ each.integral(start[each.nodes], end[each.nodes]))
         if self.discs:
             result += self.discs.radial.work(self.discs.slip(start)[1], self.discs.slip(end)[1])
         return result
+
+    def potential(self, x: np.ndarray) -> float:
+        """This rank's share of Σ w j(x)."""
+        result = sum(float(each.weights @ each.potential(x[each.nodes])) for each in self.laws)
+        return result + (self.discs.radial.potential(self.discs.slip(x)[1]) if self.discs else 0.0)
+
+    @cached_property
+    def jumps_downward(self) -> bool:
+        """On this rank."""
+        return any((each.jumps < 0).any() for each in self.every_law)
+
+    @cached_property
+    def may_fall(self) -> bool:
+        """False proves that no piece of a law falls on this rank."""
+        return any(each.steepest_fall > 0 for each in self.every_law)
+
+    def monotone(self, comm: MPI.Comm) -> bool:
+        """True proves that every law is. Collective."""
+        return not anywhere(comm, self.jumps_downward or self.may_fall)
 
     def taken(self, unknowns: np.ndarray, with_discs: bool = True) -> Constraints:
         """The constraints of some unknowns, renumbered in that order. They must include every disc."""
@@ -179,6 +228,8 @@ class Constraints:
         return Constraints(self.lower[unknowns], self.upper[unknowns], laws, discs)
 
     def regularized(self, width: float) -> Constraints:
+        """With a straight ramp of this width across each break."""
+
         def smoothed(laws: list[NodalLaw]) -> list[NodalLaw]:
             return [replace(each, law=each.law.regularized(width)) for each in laws]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from petsc4py import PETSc
 
 from hvi_dolfinx.solver.algebra import Matrix
 from hvi_dolfinx.solver.pieces import Curvature
@@ -11,10 +12,20 @@ class DenseSolver:
     """For a Schur complement. The factors are kept while the active set and the slopes stay the same."""
 
     failure = ""
+    custom = False
+    path = "condensed"
 
     def __init__(self, symmetric: bool) -> None:
         self.symmetric = symmetric
+        self.iterations = 0
         self._key: tuple[np.ndarray, ...] = ()
+        self._definite = False  # known of the factors
+
+    def escalate(self) -> bool:
+        return False
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII("The inactive rows of the wall's dense Schur complement are factorised by LAPACK\n")
 
     def solve(
         self,
@@ -30,7 +41,8 @@ class DenseSolver:
         if not len(index):
             return step
         key = (index, curvature.diagonal[index], curvature.coupling)
-        if not self._key or not all(map(np.array_equal, key, self._key)):
+        self.iterations += 1
+        if not self._key or not all(map(np.array_equal, key, self._key)) or (definite and not self._definite):
             self._key = ()
             system = matrix[index][:, index]
             system[np.diag_indices(len(index))] += key[1]
@@ -43,6 +55,7 @@ class DenseSolver:
                 factors, failed = scipy.linalg.lapack.dpotrf(
                     system.T if self.symmetric else system + system.T
                 )
+            self._definite = not failed
             if failed and definite:
                 return None
             if self.symmetric and not failed:

@@ -25,6 +25,7 @@ class Elimination:
     ) -> None:
         self.size, self.order = inner.shape[0], _nested_dissection(inner)
         self.schur = -np.diag(corner)
+        self.definite = True  # whether all pivots of A are positive
         blocks = [
             [inner[self.order][:, self.order], right[self.order]],
             [below[:, self.order], sp.diags_array(corner)],
@@ -55,6 +56,7 @@ class Elimination:
         _return_memory()
         lower, upper = factors.U.T, factors.L.T
         del factors
+        self.definite = bool((lower.diagonal()[:size] > 0).all())
         self._corners = lower[size:, size:].toarray(), upper[size:, size:].toarray()
         self.schur += self._corners[0] @ self._corners[1]
         # Numbered backwards, the upper factor is a lower one too, and is read in the order of memory.

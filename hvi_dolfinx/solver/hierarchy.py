@@ -30,6 +30,9 @@ def grid_levels(unknowns: Unknowns) -> list[Level]:
     assert unknowns.lines is not None and unknowns.points is not None
     lines, points = unknowns.lines, unknowns.points
     levels: list[Level] = []
+    if unknowns.degree > 1:  # the mesh's own vertices come first
+        levels.append(_level(unknowns, points, lines, None))
+        points = points[levels[-1].kept]
     width = min(float(np.median(np.diff(line))) for line in lines)
     while math.prod(map(len, lines)) > _COARSEST:
         width *= 2
@@ -92,8 +95,12 @@ def _renumbered(comm: MPI.Comm, size: int, owned: np.ndarray, wanted: np.ndarray
 
 def algebraic_prolongations(unknowns: Unknowns, matrix: PETSc.Mat) -> list[PETSc.Mat]:
     """GAMG's smoothed aggregation, from fine to coarse, preserving the free motions. Collective."""
+    motions: dict[str, np.ndarray] = {}
+    for body in unknowns.bodies():  # no aggregate spans two, so they can share their vectors
+        for name, values in body.motions.items():
+            motions.setdefault(name, np.zeros(unknowns.size))[body.unknowns] = values
     modes: list[PETSc.Vec] = []
-    for motion in unknowns.motions().values():
+    for motion in motions.values():
         vector = matrix.createVecRight()
         vector.array[:] = motion
         for earlier in modes:

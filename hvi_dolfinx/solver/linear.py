@@ -10,15 +10,45 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import anywhere, smallest
-from hvi_dolfinx.solver.algebra import Matrix, diagonal, is_symmetric
+from hvi_dolfinx.solver.algebra import Matrix, diagonal, has_weak_diagonal, is_symmetric, rows_of
 from hvi_dolfinx.solver.options import blamed_on_options, petsc_options, prefix_of
 from hvi_dolfinx.solver.pieces import Curvature
 
 type Hierarchy = Callable[[PETSc.Mat], list[PETSc.Mat]]
 
+_Reason = PETSc.KSP.ConvergedReason
+# The inertia needs ICNTL(13) and (24), whose threshold is set to spare every pivot.
+# ICNTL(14) leaves room for pivoting.
+_MUMPS = {
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": 1,
+    "mat_mumps_icntl_24": 1,
+    "mat_mumps_cntl_3": 1e-100,
+    "mat_mumps_icntl_14": 100,
+}
+_MULTIGRID = {
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+# For a matrix that defeats multigrid and is too large to factorise, as strong advection in 3D can be.
+_INCOMPLETE = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "pc_type": "asm", "sub_pc_factor_levels": 1}
+
 
 class LinearSolver(Protocol):
-    failure: str  # why the last solve returned None, if that is worth telling
+    """Attributes:
+    failure: Why the last solve returned None, if that is worth telling.
+    iterations: Of all solves so far.
+    custom: Whether the user chose the method, so that it cannot tell a definite matrix from another.
+    """
+
+    failure: str
+    iterations: int
+    custom: bool
+
+    @property
+    def path(self) -> str: ...
 
     def solve(
         self,
@@ -33,15 +63,24 @@ class LinearSolver(Protocol):
         """Solve (matrix + curvature) y = rhs on `free`. None if singular, or not `definite` when asked."""
         ...
 
+    def escalate(self) -> bool:
+        """Go on to a surer method. Returns whether there is one."""
+        ...
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
 
 class SparseSolver:
-    """A KSP on the whole matrix, in which the held unknowns keep only their diagonal.
+    """A KSP on the whole matrix, in which the held unknowns keep only their diagonal. Collective.
 
     The pattern then never changes, so an ordering, a hierarchy and even old factors outlive a change of
     the active set. The preconditioner is rebuilt once its age has cost as much as rebuilding would.
 
-    `hierarchies` are tried in turn, each giving the prolongations from fine to coarse; after them, or
-    without any, the matrix is factorised.
+    Args:
+        options: The user's PETSc options.
+        hierarchies: Tried in turn, each giving the prolongations from fine to coarse. After them, or without
+            any, the matrix is factorised.
+        can_factorise: Whether that is affordable after a hierarchy has failed.
     """
 
     _rhs: PETSc.Vec
@@ -57,9 +96,15 @@ class SparseSolver:
         hierarchies: list[Hierarchy],
         can_factorise: bool = True,
     ) -> None:
-        self.comm, self.hierarchies, self.can_factorise, self.failure = comm, hierarchies, can_factorise, ""
+        self.comm = comm
+        self.hierarchies = hierarchies
+        self.can_factorise = can_factorise
         self.options = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self.custom = bool({"ksp_type", "pc_type"} & set(options))
+        self.failure = ""
+        self.iterations = 0
+        self._pivoting = False  # by MUMPS, although the problem is small
+        self._incomplete = False
         self._unit = 1.0
         self._source: PETSc.Mat | None = None
         self._system: PETSc.Mat | None = None
@@ -67,7 +112,7 @@ class SparseSolver:
 
     @property
     def path(self) -> str:
-        return "custom" if self.custom else "multigrid" if self.hierarchies else "direct"
+        return "custom" if self.custom or self._incomplete else "multigrid" if self.hierarchies else "direct"
 
     def solve(
         self,
@@ -81,23 +126,42 @@ class SparseSolver:
     ) -> np.ndarray | None:
         self._load(matrix, curvature, stiffness, free)
         self.failure = ""
+        if definite and not self._positive:
+            return None
+        while self._weak and self.escalate():
+            pass
         while True:
             fresh = self._refresh()
             self._rhs.array[:] = rhs * self._unit**2
-            reason = self._iterate(accuracy, fresh)
-            if reason > 0 and not (definite and fresh and self._indefinite()):
+            indefinite = definite and self._indefinite()
+            reason = _Reason.DIVERGED_INDEFINITE_MAT if indefinite else self._iterate(accuracy, fresh)
+            if reason > 0:
                 return np.where(free, self._step.array, 0)
             if not fresh:
                 self._debt = np.inf
-            elif definite:
+            elif definite and (reason != _Reason.DIVERGED_MAX_IT or not self.hierarchies):
                 return None
-            elif self.hierarchies and not self.custom and (len(self.hierarchies) > 1 or self.can_factorise):
-                self.hierarchies = self.hierarchies[1:]
-                self._discard()
-            else:
-                names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-                self.failure = f"the linear solver failed ({names.get(reason, reason)})"
+            elif not self.escalate():
+                names = {code: name for name, code in vars(_Reason).items()}
+                self.failure = str(names.get(reason, reason))
                 return None
+
+    def escalate(self) -> bool:
+        if self.custom or self._incomplete or (self._pivoting and not self.hierarchies):
+            return False
+        if len(self.hierarchies) == 1 and not self.can_factorise:
+            if self._symmetric and not self._weak:
+                return False
+            self._incomplete = True
+        self._pivoting = len(self.hierarchies) <= 1
+        self.hierarchies = self.hierarchies[1:]
+        self._discard()
+        return True
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._ksp is not None:
+            viewer.printfASCII("The reduced system is solved in place, with each active row cut to its diagonal:\n")
+            self._ksp.view(viewer)
 
     def _load(self, matrix: PETSc.Mat, curvature: Curvature, stiffness: np.ndarray, free: np.ndarray) -> None:
         key = (free.copy(), curvature.diagonal * free, curvature.coupling)
@@ -106,7 +170,8 @@ class SparseSolver:
         elif not anywhere(self.comm, not all(map(np.array_equal, key, self._key))):
             return
         assert self._system is not None
-        self._key, self._stale = key, True
+        self._key = key
+        self._stale = True
         matrix.copy(self._system, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if anywhere(self.comm, len(curvature.pairs)):
             i, j = curvature.pairs.T
@@ -119,8 +184,12 @@ class SparseSolver:
             self._system.assemble()
         self._rhs.array[:] = free * self._unit
         self._system.diagonalScale(self._rhs, self._rhs)
-        self._rhs.array[:] = np.where(free, self._diagonal + curvature.diagonal, stiffness) * self._unit**2
+        entries = np.where(free, self._diagonal + curvature.diagonal, stiffness)
+        self._rhs.array[:] = entries * self._unit**2
         self._system.setDiagonal(self._rhs)
+        # A smoother, and a factorisation that does not pivot, divide by the diagonal.
+        self._positive = not anywhere(self.comm, (entries <= 0).any())
+        self._weak = not self._positive or self._hollow
 
     def _adopt(self, matrix: PETSc.Mat, stiffness: np.ndarray) -> None:
         symmetric = is_symmetric(self.comm, matrix, stiffness)
@@ -128,13 +197,17 @@ class SparseSolver:
             self._discard()
             if self._system is not None:
                 self._system.destroy()
-            self._system, self._symmetric = matrix.duplicate(), symmetric
+            self._system = matrix.duplicate()
+            self._symmetric = symmetric
             self._step, self._rhs = matrix.createVecs()
-        self._source, self._diagonal = matrix, diagonal(matrix)
+        self._source = matrix
+        self._diagonal = diagonal(matrix)
+        self._hollow = has_weak_diagonal(self.comm, matrix)
         # PETSc's pivot thresholds are absolute, so the weakest rows are scaled to about 1.
         unit = 2.0 ** -round(np.log2(smallest(self.comm, stiffness)) / 2)
         if not 1 / 30 < unit / self._unit < 30:
-            self._unit, self._debt = unit, np.inf
+            self._unit = unit
+            self._debt = np.inf
 
     def _differs(self, matrix: PETSc.Mat) -> bool:
         assert self._system is not None
@@ -143,13 +216,16 @@ class SparseSolver:
     def _discard(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
-        self._ksp, self._debt, self._rate = None, np.inf, 1.0
+        self._ksp = None
+        self._debt = np.inf  # the iterations that the preconditioner's age has cost
+        self._rate = 1.0  # iterations for each digit, when it is new
 
     def _refresh(self) -> bool:
         """Rebuild the preconditioner if that is due. Returns whether it fits the current matrix."""
         assert self._system is not None
         # In iterations. Small factorisations are cheaper than any iteration on old ones.
-        self._price = 0 if self.custom or self._system.getSize()[0] < 2000 else 4 if self.hierarchies else 20
+        small = self._system.getSize()[0] < 2000
+        self._price = 0 if self.path == "custom" or small else 4 if self.hierarchies else 20
         if self._ksp is not None and not (self._stale and self._debt >= self._price):
             self._ksp.pc.setReusePreconditioner(True)
             return not self._stale
@@ -164,8 +240,12 @@ class SparseSolver:
             if first:
                 ksp.setFromOptions()
             ksp.setUp()
+            ksp.pc.setUp()  # which the KSP would put off until it solves
             ksp.pc.setUpOnBlocks()
-        self._stale, self._debt = False, 0.0
+        self._krylov = ksp.getType() if first else self._krylov
+        self._stale = False
+        self._debt = 0.0
+        self._negative: bool | None = None
 
     def _create(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
@@ -181,30 +261,21 @@ class SparseSolver:
 
     def _defaults(self) -> dict[str, Any]:
         assert self._system is not None
-        options: dict[str, Any] = {"ksp_type": "cg" if self._symmetric else "gmres"}
+        # FGMRES measures the true residual. With advection a smoother can diverge, and hide any error behind
+        # a vast preconditioned one.
+        options: dict[str, Any] = {"ksp_type": "cg" if self._symmetric else "gmres" if self.custom else "fgmres"}
         if "pc_type" in self.options:
             if self.comm.size > 1 and self.options["pc_type"] in ("lu", "cholesky"):
                 options["pc_factor_mat_solver_type"] = "mumps"
             return options
+        if self._incomplete:
+            return _INCOMPLETE
         if self.hierarchies:
-            return options | {
-                "pc_mg_galerkin": "both",
-                "mg_levels_ksp_type": "richardson",
-                "mg_levels_ksp_max_it": 1,
-                "mg_levels_pc_type": "sor",
-            }
+            return options | _MULTIGRID
         options["pc_type"] = "cholesky" if self._symmetric else "lu"
-        if self.comm.size == 1 and self._system.getSize()[0] < 20_000 and self._diagonal.all():
+        if self.comm.size == 1 and self._system.getSize()[0] < 20_000 and not (self._pivoting or self._weak):
             return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-100}
-        # The inertia needs ICNTL(13) and (24), whose threshold is set to spare every pivot.
-        # ICNTL(14) leaves room for pivoting.
-        return options | {
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_13": 1,
-            "mat_mumps_icntl_24": 1,
-            "mat_mumps_cntl_3": 1e-100,
-            "mat_mumps_icntl_14": 100,
-        }
+        return options | _MUMPS
 
     def _iterate(self, accuracy: float, fresh: bool) -> int:
         ksp = self._ksp
@@ -212,29 +283,47 @@ class SparseSolver:
         if anywhere(self.comm, ksp.pc.getFailedReason()):
             ksp.pc.setFailedReason(0)
             self._discard()
-            return PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
-        if fresh and self.path == "direct":
-            ksp.pc.apply(self._rhs, self._step)
-            return PETSc.KSP.ConvergedReason.CONVERGED_ITS
+            return _Reason.DIVERGED_PCSETUP_FAILED
         digits = -np.log10(accuracy)
-        last_resort = self.custom or (len(self.hierarchies) == 1 and not self.can_factorise)
-        patience = (
-            (10_000 if last_resort else 20 + 15 * digits) if fresh else self._rate * digits + self._price
+        last_resort = self.path == "custom" or (
+            len(self.hierarchies) == 1 and not self.can_factorise and self._symmetric
         )
+        patience = (10_000 if last_resort else 20 + 15 * digits) if fresh else self._rate * digits + self._price
+        if self.path == "direct":  # new factors need no iteration
+            ksp.setType("preonly" if fresh else self._krylov)
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+            ksp.setPCSide(PETSc.PC.Side.RIGHT if ksp.getType() == "fgmres" else PETSc.PC.Side.LEFT)
         ksp.setTolerances(
             rtol=float(self.options.get("ksp_rtol", accuracy)),
             atol=float(self.options.get("ksp_atol", 0.0)),
             max_it=int(self.options.get("ksp_max_it", patience)),
         )
-        ksp.solve(self._rhs, self._step)
+        # PETSc reads these at each solve, not when it is configured.
+        with petsc_options(ksp, {key: each for key, each in self.options.items() if key.startswith("ksp_view")}):
+            ksp.solve(self._rhs, self._step)
         count = ksp.getIterationNumber()
-        if fresh:
+        self.iterations += count
+        if fresh and self.path != "direct":
             self._rate = count / digits
         self._debt += max(count - (self._rate * digits if self.hierarchies else 1), 0)
         return ksp.getConvergedReason()
 
     def _indefinite(self) -> bool:
-        assert self._ksp is not None
-        return (
-            self.path == "direct" and self._symmetric and self._ksp.pc.getFactorMatrix().getInertia()[0] > 0
-        )
+        """Whether the factors, or multigrid's coarsest matrix, have a negative eigenvalue.
+
+        If they have none the preconditioner is definite, and conjugate gradients will meet any that is left.
+        """
+        ksp = self._ksp
+        assert ksp is not None
+        if self.path == "custom" or not self._symmetric or anywhere(self.comm, ksp.pc.getFailedReason()):
+            return False
+        if self._negative is None and not self.hierarchies:
+            self._negative = anywhere(self.comm, ksp.pc.getFactorMatrix().getInertia()[0] > 0)
+        if self._negative is None:
+            coarsest = np.vstack(self.comm.allgather(rows_of(ksp.pc.getMGCoarseSolve().getOperators()[0]).toarray()))
+            try:
+                np.linalg.cholesky(coarsest)
+                self._negative = False
+            except np.linalg.LinAlgError:
+                self._negative = True
+        return self._negative

@@ -15,12 +15,7 @@ def selections(
     where the reaction takes any force, a law selects its member nearest to zero.
     """
     sides = [
-        [
-            each.law._value(
-                x[each.nodes], each.pieces(x[each.nodes], np.full(len(each.nodes), left)), each.variables
-            )
-            for left in (True, False)
-        ]
+        [each.value(x[each.nodes], np.full(len(each.nodes), left)) for left in (True, False)]
         for each in constraints.laws
     ]
     low, span = np.zeros(len(x)), np.zeros(len(x))

@@ -1,57 +1,152 @@
 """The smooth part of the inclusion, and what the solver may know about the unknowns."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
 import numpy as np
 
-from hvi_dolfinx.parallel import largest
-from hvi_dolfinx.solver.algebra import Matrix, diagonal, times
+from hvi_dolfinx.solver.algebra import EPS, Matrix, dot, times
+from hvi_dolfinx.solver.fields import Fields
+
+
+@dataclass(frozen=True)
+class Body:
+    """A connected piece of the mesh, and the motions of it that an operator may not resist.
+
+    Attributes:
+        unknowns: Its unknowns on this rank.
+        motions: By name, a value for each of them: constants, or the motions of a rigid body.
+        place: Words that locate it; empty if it is the whole mesh.
+    """
+
+    unknowns: np.ndarray
+    motions: dict[str, np.ndarray]
+    place: str = ""
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Hints that choose and speed up the path. They never change the answer."""
+    """What a model tells the solver about its unknowns. The functions are collective.
+
+    Attributes:
+        size: The number that this rank owns.
+        block: The unknowns of one node, which are numbered together.
+        convex: Whether the Jacobian is known to have no direction of negative curvature.
+        bodies: Gives the connected pieces.
+        pattern: Gives irregular values in [-1, 1] that do not depend on the ranks, to break ties with.
+        lines, points, frames: On a tensor grid: its lines, the owned nodes, and the map from Cartesian
+            components.
+        nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them too.
+    """
 
     comm: MPI.Comm
-    size: int  # owned by this rank
+    size: int
     dim: int
-    block: int = 1  # unknowns of one node, numbered together
+    block: int = 1
     degree: int = 1
-    # The motions that an operator may not resist, by name: constants, or those of a rigid body.
-    motions: Callable[[], dict[str, np.ndarray]] = dict
-    # For degree 1 on a tensor grid: its lines, the owned nodes, and the map from Cartesian components.
-    lines: list[np.ndarray] | None = None
-    points: np.ndarray | None = None
-    frames: Matrix | None = None
+    convex: bool = field(default=False, kw_only=True)
+    bodies: Callable[[], list[Body]] = field(default=list, kw_only=True)
+    pattern: Callable[[], np.ndarray] = field(kw_only=True)
+    lines: list[np.ndarray] | None = field(default=None, kw_only=True)
+    points: np.ndarray | None = field(default=None, kw_only=True)
+    frames: Matrix | None = field(default=None, kw_only=True)
+    nodal: bool = field(default=True, kw_only=True)
 
 
-class Operator(Protocol):
-    """F and its derivative, on owned entries. The methods are collective."""
+class Operator(ABC):
+    """F and its derivative, on owned entries. The methods are collective.
 
+    Rounding in an assembled matrix acts as a false reaction, of ε times the diagonal. The `precise` methods
+    have none, as they sum fluxes cell by cell. They are slower, and are called only where that matters.
+
+    Attributes:
+        origin: If the unknown is a correction, the state that it corrects.
+        ill_conditioned: Whether the assembled matrix is good for no more than preconditioning.
+    """
+
+    fields: Fields
+    origin: np.ndarray | None = None
+    ill_conditioned = False
+
+    @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray: ...
 
-    def jacobian(self, x: np.ndarray) -> Matrix: ...
+    @abstractmethod
+    def jacobian(self, x: np.ndarray) -> Matrix:
+        """The matrix for Newton's method, which may only approximate the derivative."""
 
+    @abstractmethod
     def stiffness(self, x: np.ndarray) -> np.ndarray:
         """A positive force per unit of each unknown: the exchange rate between the two in a certificate."""
-        ...
+
+    def derivative(self, x: np.ndarray) -> Matrix:
+        """The matrix by which errors and curvatures are judged."""
+        return self.jacobian(x)
+
+    def note_step(self, x: np.ndarray, step: np.ndarray) -> None:
+        """Learn of a whole Newton step from x, before any line search. It may improve the next Jacobian."""
+        return
+
+    def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        return self.residual(x)
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """F'(x) times a direction."""
+        return times(self.jacobian(x), direction)
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        """The size of the data in each row, to which their rounding is in proportion."""
+        return np.nan_to_num(np.abs(self.residual(0 * x)), posinf=0)
+
+    def energy(self, x: np.ndarray, force: np.ndarray) -> float:
+        """The work of F on the straight way from 0 to x, at which F is `force`."""
+        previous = np.inf
+        for count in (4, 8, 16, 32, 64, 128):
+            points, weights = np.polynomial.legendre.leggauss(count)
+            points = (points + 1) / 2
+            # The way is walked as s² x, which smooths a power of |∇u| at 0.
+            work = points * [dot(self.fields.comm, self.residual(s**2 * x), x) for s in points]
+            result = float(weights @ work)
+            if not abs(result - previous) > 1e-10 * (weights @ np.abs(work)):
+                break
+            previous = result
+        return result
+
+    def around(self, origin: np.ndarray) -> AffineOperator:
+        """δ ↦ F(origin) + F'(origin) δ, the operator of a correction, with F(origin) taken precisely."""
+        return _Correction(self, origin)
 
 
-class AffineOperator:
-    """F(x) = matrix · x - load. A matrix is never changed in place: a new one is a new object."""
+class AffineOperator(Operator):
+    """F(x) = matrix · x - load. A matrix is never changed in place: a new one is a new object.
+
+    Args:
+        stiffness: Instead of the matrix's own.
+        precise: The same operator, evaluated without the matrix.
+    """
 
     def __init__(
-        self, comm: MPI.Comm, matrix: Matrix, load: np.ndarray, stiffness: np.ndarray | None = None
+        self,
+        fields: Fields,
+        matrix: Matrix,
+        load: np.ndarray,
+        *,
+        stiffness: np.ndarray | None = None,
+        precise: Operator | None = None,
     ) -> None:
-        self.comm, self.matrix, self.load = comm, matrix, load
+        self.fields = fields
+        self.matrix = matrix
+        self.load = load
         self._stiffness = stiffness
+        self._precise = precise
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        result = times(self.matrix, x)
+        result = self.precise_product(x, x) if self.ill_conditioned else times(self.matrix, x)
         result -= self.load
         return result
 
@@ -59,14 +154,86 @@ class AffineOperator:
         return self.matrix
 
     def stiffness(self, x: np.ndarray) -> np.ndarray:
-        return stiffness_of(self.comm, self.matrix) if self._stiffness is None else self._stiffness
+        return self.fields.stiffness(self.matrix) if self._stiffness is None else self._stiffness
+
+    def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        return self._precise.precise_residual(x) if self._precise else self.residual(x)
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self._precise.precise_product(x, direction) if self._precise else times(self.matrix, direction)
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        return self._precise.gross_load(x) if self._precise else np.abs(self.load)
+
+    def energy(self, x: np.ndarray, force: np.ndarray) -> float:
+        comm = self.fields.comm
+        result = dot(comm, force - self.load, x) / 2
+        # The matrix's false reaction works through the whole of x, its offset included.
+        if EPS * dot(comm, self.stiffness(x) * x, x) > 1e-8 * abs(result):
+            result = dot(comm, self.precise_residual(x) - self.load, x) / 2
+        return result
 
 
-def stiffness_of(comm: MPI.Comm, matrix: Matrix, floor: float = 0.0) -> np.ndarray:
-    """The size of the diagonal, but at least `floor` times the largest; where it vanishes, the largest."""
-    assert not isinstance(matrix, np.ndarray)
-    if matrix.getAttr("stiffness") is None:
-        size = np.abs(diagonal(matrix))
-        top = largest(comm, size) or 1.0
-        matrix.setAttr("stiffness", np.where(size > 1e-30 * top, np.maximum(size, floor * top), top))
-    return matrix.getAttr("stiffness")
+class _Correction(AffineOperator):
+    origin: np.ndarray
+
+    def __init__(self, source: Operator, origin: np.ndarray) -> None:
+        super().__init__(source.fields, source.derivative(origin), -source.precise_residual(origin))
+        self.source = source
+        self.origin = origin
+        self.ill_conditioned = source.ill_conditioned
+        self._gross = source.gross_load(origin)
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self.source.precise_product(self.origin, direction)
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        return self._gross
+
+
+class GalerkinOperator(Operator):
+    """y ↦ Pᵀ F(P y): an operator on the coarser space that the prolongation P spans."""
+
+    def __init__(self, fine: Operator, prolongation: Matrix) -> None:
+        self.fine = fine
+        self.prolongation = prolongation
+        self.fields = Fields(fine.fields.comm)
+        self.ill_conditioned = fine.ill_conditioned
+        self._product: tuple[Matrix, Matrix] | None = None
+
+    def _restricted(self, force: np.ndarray) -> np.ndarray:
+        return times(self.prolongation, force, transposed=True)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self._restricted(self.fine.residual(times(self.prolongation, x)))
+
+    def jacobian(self, x: np.ndarray) -> Matrix:
+        matrix = self.fine.jacobian(times(self.prolongation, x))
+        assert not isinstance(matrix, np.ndarray)
+        if self._product is None or self._product[0] is not matrix:
+            self._product = matrix, matrix.ptap(self.prolongation)
+        return self._product[1]
+
+    def stiffness(self, x: np.ndarray) -> np.ndarray:
+        return self.fields.stiffness(self.jacobian(x), floor=1e-3)
+
+    def note_step(self, x: np.ndarray, step: np.ndarray) -> None:
+        self.fine.note_step(times(self.prolongation, x), times(self.prolongation, step))
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        fine = self.fine.precise_product(times(self.prolongation, x), times(self.prolongation, direction))
+        return self._restricted(fine)
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        return self._restricted(self.fine.gross_load(times(self.prolongation, x)))
+
+
+def coarsened(fine: Operator, prolongation: Matrix) -> Operator:
+    """The Galerkin operator, with a matrix of its own if it is affine."""
+    general = GalerkinOperator(fine, prolongation)
+    if not isinstance(fine, AffineOperator):
+        return general
+    load = times(prolongation, fine.load, transposed=True)
+    result = AffineOperator(general.fields, general.jacobian(load), load, precise=general)
+    result.ill_conditioned = fine.ill_conditioned
+    return result

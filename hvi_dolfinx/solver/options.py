@@ -12,6 +12,7 @@ from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import constant
 
 PATHS = ("automatic", "direct", "condensed", "multigrid")
+STARTS = ("automatic", "regularized", "coarse", "previous")
 _numbers = itertools.count()
 
 
@@ -23,12 +24,16 @@ class Solver:
         tolerance: The largest certificate that counts as converged.
         regularization: Solve the law with each jump spread over this width, instead of the true law.
         path: "automatic", "direct", "condensed" or "multigrid".
+        start: How a solve gets close before the exact finish: "regularized" follows the regularised
+            subgradient, "coarse" solves on coarser grids, and "previous" keeps the state that it is given.
+            "automatic" chooses.
         petsc: PETSc options, without a prefix. `ksp_type` or `pc_type` replaces the path's linear solver.
     """
 
     tolerance: float = 1e-10
     regularization: float | None = None
     path: str = "automatic"
+    start: str = "automatic"
     petsc: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -42,6 +47,8 @@ class Solver:
                     )
         with under("path"):
             object.__setattr__(self, "path", resolve("path", self.path, PATHS))
+        with under("start"):
+            object.__setattr__(self, "start", resolve("start", self.start, STARTS))
         object.__setattr__(self, "petsc", {key.lstrip("-"): value for key, value in self.petsc.items()})
         if not str(self.petsc.get("snes_max_it", 0)).isdecimal():
             raise InputError("expected a whole number", "petsc.snes_max_it")

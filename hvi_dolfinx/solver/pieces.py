@@ -31,10 +31,18 @@ class Curvature:
     pairs: np.ndarray
     coupling: np.ndarray
 
-    def capped(self, stiffness: np.ndarray) -> Curvature:
-        """Scaled down, node by node, to at most the stiffness."""
-        share = stiffness / np.maximum(np.abs(self.diagonal), stiffness)
-        share[self.pairs] = share[self.pairs].min(axis=1, keepdims=True)
+    @classmethod
+    def of(cls, diagonal: np.ndarray) -> Curvature:
+        return cls(diagonal, np.empty((0, 2), int), np.empty(0))
+
+    def plus(self, diagonal: np.ndarray) -> Curvature:
+        return Curvature(self.diagonal + diagonal, self.pairs, self.coupling)
+
+    def normalised(self, negligible: np.ndarray | float) -> Curvature:
+        """Scaled node by node to the size 1, or to 0 where it is `negligible`."""
+        size = np.abs(self.diagonal)
+        size[self.pairs] = size[self.pairs].max(axis=1, keepdims=True)
+        share = np.where(size > np.maximum(negligible, 1e-300), 1 / np.maximum(size, 1e-300), 0)
         return Curvature(share * self.diagonal, self.pairs, share[self.pairs[:, 0]] * self.coupling)
 
     def times(self, x: np.ndarray) -> np.ndarray:
@@ -52,6 +60,8 @@ class Pieces:
         excess: The signed force by which each node misses the graph of the true law and the bounds.
             On top of a downward jump it is never zero, since one way or the other leads down.
         held_excess: The same, if the pieces' ends were bounds.
+        slack: By how much the force could change, either way, before the node left its bound or its jump.
+        barrier: The nodes on a break beyond which another local minimiser may lie.
     """
 
     low: np.ndarray
@@ -68,23 +78,39 @@ class Pieces:
     ) -> None:
         self.constraints, self.x, self.force, self.stiffness = constraints, x, force, stiffness
         self.law_force = constraints.force(x, np.zeros(len(x), bool))
-        jump, barrier = constraints.jump(x)
+        jump, self.barrier = constraints.jump(x)
+        self.on_jump = jump != 0
         right = force + self.law_force
         left = right - jump
-        up = np.where(x < constraints.upper, np.minimum(right, 0), 0)
-        down = np.where(x > constraints.lower, np.maximum(left, 0), 0)
+        # The energy's slopes for a move up and for a move down.
+        upward = np.where(x < constraints.upper, right, np.inf)
+        downward = np.where(x > constraints.lower, -left, np.inf)
+        self.slack = np.minimum(upward, downward)
+        up = np.minimum(upward, 0)
+        down = -np.minimum(downward, 0)
         self.excess = np.where(down > -up, down, up)
         self.excess[~np.isfinite(right)] = np.nan
 
-        self.leftward = left + right > 0
+        # A tie on top of a downward jump is not left to rounding, which varies with the ranks.
+        self.leftward = left + right > -1e-9 * np.minimum(jump, 0)
         if previous is not None and hold is not Hold.NOTHING:
-            held = ((x == previous.low) | (x == previous.high)) & (barrier | (hold is Hold.EVERYTHING))
+            held = ((x == previous.low) | (x == previous.high)) & (self.barrier | (hold is Hold.EVERYTHING))
             self.leftward[held] = (x == previous.high)[held]
         self.leftward = (self.leftward | (x >= constraints.upper)) & (x > constraints.lower)
         self.low, self.high = constraints.interval(x, self.leftward)
         self.residual = np.where(self.leftward, left, right)
         self.law_force -= self.leftward * jump
         self.held_excess = np.where(self.resting(), 0, self.residual)
+
+    @property
+    def smooth_residual(self) -> np.ndarray:
+        """The residual that SNES sees."""
+        return self.residual
+
+    @property
+    def resistance(self) -> np.ndarray:
+        """All the force that the laws exert on these pieces."""
+        return self.residual - self.force
 
     def resting(self, margin: np.ndarray | float = 0.0) -> np.ndarray:
         """The nodes pressed against an end of their piece by more than `margin`."""
@@ -99,7 +125,7 @@ class Pieces:
 
     def rounding(self) -> np.ndarray | float:
         """The force that a steep law changes by within the rounding of x, and that no x can resolve."""
-        if not (self.slope > 100 * self.stiffness).any():
+        if not self.constraints.laws or not (self.slope > 100 * self.stiffness).any():
             return 0.0
         nudged = np.clip(self.x - np.sign(self.residual) * 4 * EPS * np.abs(self.x), self.low, self.high)
         return np.abs(self.constraints.force(nudged, nudged >= self.high) - self.law_force)
@@ -108,9 +134,30 @@ class Pieces:
         return bool((self.slope[~self.resting()] < 0).any())
 
     def curvature(self, convex: bool) -> Curvature:
-        return Curvature(
-            np.maximum(self.slope, 0) if convex else self.slope.copy(), np.empty((0, 2), int), np.empty(0)
-        )
+        """The laws' part of the Jacobian; if `convex`, without their falling slopes."""
+        return Curvature.of(np.maximum(self.slope, 0) if convex else self.slope.copy())
+
+    @cached_property
+    def reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far down and up each node can go: to the ends of its piece, or of both pieces at a kink."""
+        kinks = self.barrier & ~self.on_jump
+        if not kinks.any():
+            return self.low, self.high
+        low, high = self.constraints.interval(self.x, self.leftward ^ kinks)
+        return np.minimum(low, self.low), np.maximum(high, self.high)
+
+    def least_curvature(self, distance: np.ndarray | float) -> Curvature:
+        """The curvature, with a chord over this distance wherever that is much softer than the tangent.
+
+        A tangent is no guide next to a kink, or where the slope is infinite or changes its sign.
+        """
+        least = self.slope
+        for end in self.reach if self.constraints.laws else ():
+            y = self.x + np.clip(end - self.x, -distance, distance)
+            rise = self.constraints.force(y, y > self.x) - self.law_force
+            chord = (rise + np.copysign(8 * EPS * self.law_force, y - self.x)) / (y - self.x)
+            least = np.where((y != self.x) & (chord < least - np.abs(least) / 2), chord, least)
+        return Curvature.of(least.copy())
 
     def force_at(self, x: np.ndarray) -> np.ndarray:
         """The laws' force elsewhere on these pieces."""

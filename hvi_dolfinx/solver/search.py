@@ -1,55 +1,96 @@
 """The line search: along the Newton step, bent to the pieces, on the energy of the true law."""
 
-from dataclasses import dataclass
-
-from mpi4py import MPI
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hvi_dolfinx.parallel import anywhere, smallest, total
-from hvi_dolfinx.solver.algebra import EPS, Matrix, dot, times
+from hvi_dolfinx.parallel import smallest, total
+from hvi_dolfinx.solver.algebra import EPS, Matrix, differ, dot, times
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.pieces import Pieces
+from hvi_dolfinx.solver.task import Iterate
+
+_MAX_RELAXED = 8  # steps for which the watchdog lets the energy stay above its lowest
 
 
-@dataclass
+@dataclass(frozen=True)
 class Trial:
-    step: np.ndarray  # to subtract from the state, before clipping
+    """A step and where it leads.
+
+    Attributes:
+        step: To subtract from the state, before clipping.
+        rise: Of the energy.
+        slope: What the residual alone predicts for the rise.
+        noise: What rounding may contribute to it.
+        bent: Whether a bound or a steep law cut the step short at some node.
+    """
+
+    step: np.ndarray
     x: np.ndarray
     force: np.ndarray
-    rise: float  # of the energy
-    slope: float  # what the residual alone predicts for it
-    noise: float  # what rounding may contribute to it
+    rise: float
+    slope: float
+    noise: float
     bent: bool
 
     @property
     def descends(self) -> bool:
+        """Armijo's condition."""
         return self.rise <= 1e-4 * min(self.slope, 0) + self.noise
 
 
 class LineSearch:
-    """Collective. The energy is the work of F along the step, so F needs no potential and no symmetry."""
+    """From the state of `pieces`. The energy is the work of F along the step, so F needs no potential.
 
-    def __init__(self, comm: MPI.Comm, operator: Operator, pieces: Pieces, convex: bool, size: float) -> None:
-        self.comm, self.operator, self.pieces, self.convex, self.size = comm, operator, pieces, convex, size
+    `convex` says that the step was computed without the laws' falling slopes. The methods are collective.
+    """
+
+    def __init__(self, operator: Operator, pieces: Pieces, convex: bool = False) -> None:
+        self.operator = operator
+        self.pieces = pieces
+        self.convex = convex
+        self.comm = operator.fields.comm
+
+    def to(self, x: np.ndarray, step: np.ndarray, bent: bool = False) -> Trial:
+        """The trial that ends at x."""
+        pieces = self.pieces
+        move = x - pieces.x
+        force = self.operator.residual(x)
+        mean = (pieces.force + force) / 2
+        if not isinstance(self.operator, AffineOperator):  # Simpson's rule
+            mean = (mean + 2 * self.operator.residual(pieces.x + move / 2)) / 3
+        rise = mean @ move + pieces.constraints.work(pieces.x, x)
+        local = [rise, pieces.residual @ move, self._noise(x, force), bent]
+        rise, slope, noise, bends = total(self.comm, local)
+        return Trial(step, x, force, rise if np.isfinite(rise) else np.inf, slope, noise, bends > 0)
+
+    def _noise(self, x: np.ndarray, force: np.ndarray) -> float:
+        pieces = self.pieces
+        distance = np.abs(x - pieces.x)
+        size = self.operator.fields.at_rows(self.operator.fields.sizes(pieces.x))
+        rounded = size * pieces.stiffness
+        result = 0.0
+        if self.operator.ill_conditioned:  # its rounding is in balance within each cell, and does little work
+            result = (size + distance) @ (np.abs(force - pieces.force) + EPS * rounded)
+            rounded = np.abs(pieces.force)
+        result += (rounded + np.abs(pieces.law_force)) @ distance
+        if pieces.constraints.discs:  # a difference of two lengths is rounded like the lengths
+            result += np.abs(pieces.resistance) @ np.abs(x * (distance != 0))
+        return 16 * EPS * result
 
     def trial(self, step: np.ndarray) -> Trial:
         pieces = self.pieces
         step, bent = pieces.advance(step, self.convex)
-        x = np.clip(pieces.x - step, pieces.low, pieces.high)
-        move, force = x - pieces.x, self.operator.residual(x)
-        mean = (pieces.force + force) / 2
-        if not isinstance(self.operator, AffineOperator):  # Simpson's rule
-            mean = (mean + 2 * self.operator.residual(pieces.x + move / 2)) / 3
-        noise = 16 * EPS * (self.size * pieces.stiffness + np.abs(pieces.law_force)) @ np.abs(move)
-        if pieces.constraints.discs:  # a difference of two lengths is rounded like the lengths
-            noise += 16 * EPS * np.abs(pieces.residual - pieces.force) @ np.abs(x * (move != 0))
-        local = [mean @ move + pieces.constraints.work(pieces.x, x), pieces.residual @ move, noise, bent]
-        rise, slope, noise, bends = total(self.comm, local)
-        return Trial(step, x, force, rise if np.isfinite(rise) else np.inf, slope, noise, bends > 0)
+        return self.to(np.clip(pieces.x - step, pieces.low, pieces.high), step, bent)
 
-    def search(self, step: np.ndarray, jacobian: Matrix, bold: bool) -> Trial | None:
-        """A step that lowers the energy; or, if `bold`, a whole one that raises it only by being clipped.
+    def slide(self, step: np.ndarray) -> Trial:
+        """A slide along free motions has had a search of its own."""
+        pieces = self.pieces
+        trial = self.to(np.clip(pieces.x - step, pieces.low, pieces.high), step)
+        return replace(trial, rise=min(trial.rise, 0.0))
+
+    def on_energy(self, step: np.ndarray, jacobian: Matrix, relaxed: bool) -> Trial | None:
+        """A step that lowers the energy; or, if `relaxed`, a whole one that raises it only by being clipped.
 
         Clipping leaves a kink that the next step removes, and shortening the step instead would bring
         the nodes to their bounds a few at a time.
@@ -57,7 +98,7 @@ class LineSearch:
         trial = self.trial(step)
         if trial.descends:
             return trial if trial.bent else self._lengthened(step, trial)
-        if bold and trial.bent and trial.rise < np.inf and self._as_predicted(trial, jacobian):
+        if relaxed and trial.bent and trial.rise < np.inf and self._as_predicted(trial, jacobian):
             return trial
         room = self.pieces.x - np.where(step > 0, self.pieces.low, self.pieces.high)
         ahead = (step != 0) & (room != 0)
@@ -68,19 +109,31 @@ class LineSearch:
             shorter = length * float(np.clip(parabola, 0.1, 0.5))
             length = contact if shorter < contact < length else shorter
             trial = self.trial(length * step)
-            if not anywhere(self.comm, (trial.x != self.pieces.x).any()):
+            if not differ(self.comm, trial.x, self.pieces.x):
                 break
             if trial.descends:
                 return trial
+        return None
+
+    def on_residual(self, step: np.ndarray) -> Trial | None:
+        """For a step that no energy can judge: the longest that keeps to Newton's linear model of F."""
+        pieces = self.pieces
+        jacobian = self.operator.jacobian(pieces.x)
+        weights = ~pieces.resting() / pieces.stiffness
+        allowed = dot(self.comm, pieces.residual, weights * pieces.residual) / 2
+        for length in 0.5 ** np.arange(20):
+            trial = self.trial(length * step)
+            miss = trial.force - pieces.force - times(jacobian, trial.x - pieces.x)
+            if isinstance(self.operator, AffineOperator) or dot(self.comm, miss, weights * miss) <= length**2 * allowed:
+                return replace(trial, rise=0.0)
         return None
 
     def _as_predicted(self, trial: Trial, jacobian: Matrix) -> bool:
         if isinstance(self.operator, AffineOperator):
             return True
         move = trial.x - self.pieces.x
-        return dot(self.comm, trial.force - self.pieces.force, move) < 4 * dot(
-            self.comm, times(jacobian, move), move
-        )
+        actual = dot(self.comm, trial.force - self.pieces.force, move)
+        return actual < 4 * dot(self.comm, times(jacobian, move), move)
 
     def _lengthened(self, step: np.ndarray, trial: Trial) -> Trial:
         """Newton's step gains half its slope on a parabola. A larger gain means too stiff a Jacobian."""
@@ -93,3 +146,39 @@ class LineSearch:
                 break
             trial = longer
         return trial
+
+
+class Watchdog:
+    """Lets the energy rise for a few steps, and keeps the lowest state to go back to. Collective.
+
+    Attributes:
+        relaxed: The steps since that state.
+        gained: Whether the last step lowered the energy below it by more than rounding.
+    """
+
+    def __init__(self, operator: Operator, start: Iterate) -> None:
+        self.operator = operator
+        self.lowest = start
+        self.relaxed = 0
+        self.gained = False
+        self._height = 0.0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.relaxed > _MAX_RELAXED
+
+    def record(self, trial: Trial, reached: Iterate) -> None:
+        self._height += trial.rise - trial.noise
+        if self.relaxed and isinstance(self.operator, AffineOperator):
+            # Straight from the lowest state, so that no quadrature error of the detour counts.
+            low = self.lowest.pieces
+            work = (low.force + trial.force) @ (trial.x - low.x) / 2 + low.constraints.work(low.x, trial.x)
+            self._height = float(total(self.operator.fields.comm, work)) - trial.noise
+        self.gained = self._height < -100 * trial.noise
+        # A detour that only comes back to where it began would go round for ever.
+        if self._height > (-2 * trial.noise if self.relaxed else 0):
+            self.relaxed += 1
+        else:
+            self.lowest = reached
+            self.relaxed = 0
+            self._height = 0.0

@@ -72,13 +72,30 @@ class SlipPieces(Pieces):
         ]
         self.excess[pairs[self.ringed]] += (self.radial.excess[:, None] * push)[self.ringed]
         self.held_excess[pairs[self.stuck]] = 0
+        self.slack[pairs[self.stuck]] = (self.radial.slack[:, None] * stretch)[self.stuck].clip(
+            self.slack[pairs[self.stuck]]
+        )
+        self.barrier[pairs[self.radial.barrier]] = True
         self.low[pairs[self.stuck]] = self.high[pairs[self.stuck]] = x[pairs[self.stuck]]
+
+    @property
+    def smooth_residual(self) -> np.ndarray:
+        """Friction balances a node that sticks, also one that came to rest within the pass."""
+        result = self.residual.copy()
+        result[self.discs.pairs[self.stuck]] = 0
+        return result
 
     def falls(self) -> bool:
         return super().falls() or self.radial.falls()
 
     def curvature(self, convex: bool) -> Curvature:
-        result, radial = super().curvature(convex), self.radial
+        return self._with_discs(super().curvature(convex), convex)
+
+    def least_curvature(self, distance: np.ndarray | float) -> Curvature:
+        return self._with_discs(super().least_curvature(distance), convex=False)
+
+    def _with_discs(self, result: Curvature, convex: bool) -> Curvature:
+        radial = self.radial
         # Turning costs j'(r) / r. From rest, r is the slip that the excess force would cause.
         reach = np.where(radial.x > 0, radial.x, np.abs(radial.residual) / radial.stiffness)
         crosswise = np.maximum(self.size, 0) / np.maximum(reach, 1e-200)

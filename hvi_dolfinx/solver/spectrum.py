@@ -17,6 +17,14 @@ _FACTORISE = {
     "mat_mumps_icntl_13": 1,
     "mat_mumps_icntl_24": 1,
 }
+# A coarse solve would invert a negative mode, and so hide it from the iteration.
+_CONJUGATE_GRADIENTS = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_rtol": 1e-8,
+    "pc_type": "gamg",
+    "mg_coarse_pc_type": "jacobi",
+}
 
 
 class Pencil:
@@ -44,7 +52,7 @@ class Pencil:
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(shifted)
         with petsc_options(
-            ksp, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8} if self._iterative else _FACTORISE
+            ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE
         ):
             ksp.setFromOptions()
             ksp.setUp()
@@ -56,6 +64,7 @@ class Pencil:
         else:
             result = not ksp.pc.getFailedReason() and not any(ksp.pc.getFactorMatrix().getInertia()[:2])
         ksp.destroy()
+        shifted.destroy()
         return self.comm.allreduce(bool(result), MPI.LAND)
 
     def largest(self, a: PETSc.Mat, tolerance: float = 1e-7) -> float:

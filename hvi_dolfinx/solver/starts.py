@@ -2,134 +2,169 @@
 it must start within a few cells of it. Neither start is trusted: the exact finish follows both.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from hvi_dolfinx.expressions import variable
-from hvi_dolfinx.laws.law import Law
-from hvi_dolfinx.parallel import total
-from hvi_dolfinx.solver.algebra import times
-from hvi_dolfinx.solver.constraints import Constraints, NodalLaw
-from hvi_dolfinx.solver.floating import Motions
+from hvi_dolfinx.parallel import anywhere, largest, total
+from hvi_dolfinx.solver.algebra import size_of, skewness, times
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.floating import LooseBodies
 from hvi_dolfinx.solver.hierarchy import Level
 from hvi_dolfinx.solver.linear import SparseSolver
-from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton
-from hvi_dolfinx.solver.operators import AffineOperator, Operator
+from hvi_dolfinx.solver.newton import Newton
+from hvi_dolfinx.solver.operators import Body, Unknowns, coarsened
+from hvi_dolfinx.solver.reasons import ConvergedReason
+from hvi_dolfinx.solver.regularization import Regularized, regularized, tightened
+from hvi_dolfinx.solver.task import Task
 
-_COARSE_TOLERANCE = 1e-4
-_TIGHTENING = 3.0  # of the ramps' slope, from one Newton step to the next
+_TIGHTENING = 4.0  # of the springs, from one stage to the next. It halves the layer that they set
+_STIFFEST = 0.2  # of the nodes' own stiffness: the layer is then about a cell wide
+_STAGE_STEPS = 12
+_COARSE_STEPS = 30
 
-_U, _SLOPE, _LOWER, _UPPER = map(variable, ("u", "slope", "lower", "upper"))
-_PENALTY = Law._of([_LOWER, _UPPER], [_SLOPE * (_U - _LOWER), 0 * _U, _SLOPE * (_U - _UPPER)])
+
+def fills_a_region(comm: MPI.Comm, marked: np.ndarray, dim: int) -> bool:
+    """Whether the marked unknowns are so many that a free boundary among them can be far from the start.
+
+    On a wall it can be too, but there each Newton step halves the distance.
+    """
+    count, size = total(comm, [marked.sum(), len(marked)])
+    return bool(count > 6**dim and count >= min(8 * size ** (1 - 1 / dim), size / 2))
+
+
+def by_regularization(newton: Newton, task: Task, x: np.ndarray, dim: int, region: bool) -> tuple[np.ndarray, int]:
+    """Follow the regularised problem while its ramps narrow. Returns the state and the steps taken. Collective.
+
+    A Newton step moves the free boundary by the width of the layer that the springs set. That starts near the
+    domain's own size, and is halved from stage to stage until it is one cell. No mesh hierarchy is needed.
+
+    Args:
+        region: Whether the laws and bounds fill a region.
+    """
+    true = task.constraints
+    comm = task.operator.fields.comm
+    bounded = true.nonsmooth & (np.isfinite(true.lower) | np.isfinite(true.upper))
+    # SNES would release an exact obstacle by one cell a step, however narrow or wide the ramps.
+    exact_bounds = not region or total(comm, bounded.sum()) <= total(comm, true.nonsmooth.sum()) / 20
+    count = max(float(total(comm, true.nonsmooth.sum())), 1)
+    share = min(_FIRST / count ** (2 / dim), _STIFFEST / _TIGHTENING)
+    steps = 0
+    while True:
+        springs = share * task.operator.stiffness(x)
+        constraints = regularized(true, springs, exact_bounds)
+        stage = replace(
+            task,
+            constraints=constraints,
+            tolerance=1e-11,
+            limit=min(_STAGE_STEPS, task.limit - steps),
+            stage="regularized" if task.stage == "exact" else task.stage,
+            width=_width(comm, constraints, x),
+            settled=partial(_within_layer, comm, constraints),
+        )
+        outcome = newton.solve(stage, x)[0]
+        x = outcome.x
+        steps += outcome.steps
+        usable = outcome.converged or outcome.reason is ConvergedReason.STEP_LIMIT
+        if share >= _STIFFEST or not usable or steps >= task.limit or not _any_active(comm, constraints, x):
+            return tightened(constraints, x, np.inf), steps
+        x = tightened(constraints, x, _TIGHTENING)
+        share *= _TIGHTENING
+
+
+import os
+
+_FIRST = float(os.environ.get("FIRST", 100))
+_LAYER = float(os.environ.get("LAYER", 3))
+
+
+def _width(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> float:
+    """Of the widest ramp; a spring's is the distance that the forces at x would press it in."""
+    widths = [np.abs(each) for each in _strains(constraints, x)]
+    parts = [constraints, constraints.discs.radial] if constraints.discs else [constraints]
+    for part in parts:
+        assert isinstance(part, Regularized)
+        for each in part.true.laws:
+            widths.append(np.abs(each.jumps).max(axis=0, initial=0) * each.weights / part.springs[each.nodes])
+    return largest(comm, np.concatenate(widths))
+
+
+def _within_layer(comm: MPI.Comm, constraints: Regularized, old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether a step was no longer than the regularisation's own error, so that more would gain nothing."""
+    error = size_of(comm, np.concatenate([np.empty(0), *_strains(constraints, new)]))
+    return not _any_active(comm, constraints, new) or size_of(comm, new - old) <= _LAYER * error
+
+
+def _strains(constraints: Regularized, x: np.ndarray) -> list[np.ndarray]:
+    """How far the nodes on a ramp or a spring are from the true graph."""
+    proximal = constraints.proximal(x)
+    result = [(x - proximal.point)[proximal.active]]
+    if discs := constraints.discs:
+        assert isinstance(discs.radial, Regularized)
+        result += _strains(discs.radial, discs.slip(x)[1])
+    return result
+
+
+def _any_active(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> bool:
+    return anywhere(comm, any(map(len, _strains(constraints, x))))
 
 
 def from_coarser_grids(
-    comm: MPI.Comm, operator: Operator, constraints: Constraints, x: np.ndarray, levels: list[Level]
-) -> np.ndarray:
-    """Solve the Galerkin problem on the next coarser grid, itself started from the one below. Collective."""
-    level, matrix = levels[0], operator.jacobian(x)
-    load = operator.load if isinstance(operator, AffineOperator) else times(matrix, x) - operator.residual(x)
-    assert not isinstance(matrix, np.ndarray)
-    coarse = AffineOperator(
-        comm, matrix.ptap(level.prolongation), times(level.prolongation, load, transposed=True)
-    )
-    taken = constraints.taken(level.kept)
-    laws = []
-    for fine, each in zip(constraints.laws, taken.laws, strict=True):
-        weights = times(
-            level.prolongation, np.bincount(fine.nodes, fine.weights, len(x)).astype(float), transposed=True
-        )
-        laws.append(replace(each, weights=weights[each.nodes]))
-    taken, y = replace(taken, laws=laws), x[level.kept]
-    if len(levels) > 1:
-        y = from_coarser_grids(comm, coarse, taken, y, levels[1:])
+    task: Task, x: np.ndarray, levels: list[Level], unknowns: Unknowns, options: Mapping[str, Any]
+) -> np.ndarray | None:
+    """Solve the Galerkin problem on the next coarser grid, itself started from the one below. Collective.
 
-    def motions(matrix: Any, stiffness: np.ndarray, _: np.ndarray) -> Motions:
-        return Motions.unresisted(comm, {"shift": np.ones(len(y))}, matrix, stiffness)
-
+    The coarsest starts by regularisation. Returns None if advection would make the next grid oscillate.
+    """
+    comm = unknowns.comm
+    level = levels[0]
+    kept = (level.kept[:, None] * unknowns.block + np.arange(unknowns.block)).ravel()
+    operator = coarsened(task.operator, level.prolongation)
+    y = x[kept]
+    if skewness(comm, operator.jacobian(y), operator.stiffness(y)) > 1:
+        return None
+    constraints = _coarse_constraints(task.constraints, level, kept)
+    # A load shows in the scaled residual as h², and a law that fades out towards its free boundary as less.
+    order = 3 if constraints.laws else 2
+    tolerance = float(np.clip(total(comm, len(y)) ** (-order / unknowns.dim), 1e-11, 1e-4))
+    coarse = Task(operator, constraints, tolerance, _COARSE_STEPS, "coarse", nearest=False)
+    shifts = {f"shift {k}": np.tile(unit, len(level.kept)) for k, unit in enumerate(np.eye(unknowns.block))}
+    body = Body(np.arange(len(y)), shifts)
+    unknowns = replace(unknowns, size=len(y), bodies=lambda: [body])
     below = [each.prolongation for each in levels[1:]]
-    linear = SparseSolver(comm, {}, [lambda _: below] if len(below) > 1 else [])
-    y = Newton(comm, len(y), linear, {}, motions).solve(coarse, taken, y, _COARSE_TOLERANCE, 30, eager=True).x
-    return _prolonged(comm, level, constraints, y)
+    linear = SparseSolver(comm, {}, [lambda _: below] if len(below) > 1 and unknowns.dim > 1 else [])
+    newton = Newton(comm, len(y), linear, options, LooseBodies(unknowns))
+    start = from_coarser_grids(coarse, y, levels[1:], unknowns, options) if below else None
+    if start is None:
+        region = fills_a_region(comm, constraints.nonsmooth, unknowns.dim)
+        start = by_regularization(newton, replace(coarse, limit=200), y, unknowns.dim, region)[0]
+    return _prolonged(comm, level, kept, task.constraints, newton.solve(coarse, start)[0].x)
 
 
-def _prolonged(comm: MPI.Comm, level: Level, fine: Constraints, y: np.ndarray) -> np.ndarray:
+def _coarse_constraints(fine: Constraints, level: Level, kept: np.ndarray) -> Constraints:
+    """Those of the nodes that are kept, with the weights of the others gathered onto them."""
+    taken = fine.taken(kept)
+    laws = []
+    for before, after in zip(fine.laws, taken.laws, strict=True):
+        weights = np.bincount(before.nodes, before.weights, len(fine.lower)).astype(float)
+        laws.append(replace(after, weights=times(level.prolongation, weights, transposed=True)[after.nodes]))
+    return replace(taken, laws=laws)
+
+
+def _prolonged(comm: MPI.Comm, level: Level, kept: np.ndarray, fine: Constraints, y: np.ndarray) -> np.ndarray:
     """Interpolate, and put a node on its bound, or on a jump, if all its parents are on theirs."""
-    x, ledges = times(level.prolongation, y), [fine.lower, fine.upper]
+    x = times(level.prolongation, y)
+    ledges = [fine.lower, fine.upper]
     for each in fine.laws:
         for k in np.flatnonzero(total(comm, (each.jumps > 0).any(axis=1))):
             ledges.append(np.full(len(x), np.inf))
             ledges[-1][each.nodes] = each.breaks[k]
     for ledge in ledges:
-        resting = times(level.prolongation, (y != ledge[level.kept]).astype(float)) == 0
+        resting = times(level.prolongation, (y != ledge[kept]).astype(float)) == 0
         x = np.where(resting & np.isfinite(ledge), ledge, x)
     return np.clip(x, fine.lower, fine.upper)
-
-
-def by_regularisation(
-    newton: Newton, operator: Operator, constraints: Constraints, x: np.ndarray, dim: int
-) -> tuple[np.ndarray, int]:
-    """Follow the regularised problem while its ramps narrow. Returns the state and the steps taken.
-
-    Jumps become ramps and bounds become springs, all of one slope. A Newton step then moves the free
-    boundary by the width of the layer that this slope sets, which starts near the domain's own size and
-    shrinks by a fixed factor until it is one cell wide. That needs no mesh hierarchy. Collective.
-    """
-    comm, stiffness = newton.comm, operator.stiffness(x)
-    soft = constraints.nonsmooth
-    bounded = np.flatnonzero(soft & (np.isfinite(constraints.lower) | np.isfinite(constraints.upper)))
-    lower = np.where(soft, -np.inf, constraints.lower)
-    upper = np.where(soft, np.inf, constraints.upper)
-    limits = {"lower": constraints.lower[bounded], "upper": constraints.upper[bounded]}
-    # The width at which a law's largest jump makes a ramp as steep as the node's stiffness.
-    widths = [
-        np.abs(each.jumps).max(axis=0, initial=0) * each.weights / stiffness[each.nodes]
-        for each in constraints.laws
-    ]
-    smooth = [Law._of(each.law._breaks, each.law._pieces) for each in constraints.laws]
-    smooth = [law.regularized(variable("width")) for law in smooth]
-
-    def narrowed(x: np.ndarray, share: float, factor: float) -> np.ndarray:
-        """Move the nodes on a ramp so that they keep their multiplier when it narrows by `factor`."""
-        result = x.copy()
-        for each, width in zip(constraints.laws, widths, strict=True):
-            u = x[each.nodes]
-            for at, jump in zip(each.breaks, each.jumps, strict=True):
-                on = (np.abs(u - at) < width / share / 2) & (jump > 0)
-                result[each.nodes[on]] = (at + (u - at) / factor)[on]
-        inside = np.clip(result, constraints.lower, constraints.upper)
-        return inside + (result - inside) / factor
-
-    share, steps = min(300 / float(total(comm, soft.sum())) ** (2 / dim), 0.1), 0
-    while True:
-        laws = [
-            NodalLaw(
-                law,
-                each.nodes,
-                each.weights,
-                each.variables
-                | {"width": np.maximum(width / share, 1e-12 * np.abs(each.breaks).max(initial=0) + 1e-200)},
-                stops=False,
-            )
-            for law, each, width in zip(smooth, constraints.laws, widths, strict=True)
-        ]
-        laws.append(
-            NodalLaw(
-                _PENALTY,
-                bounded,
-                np.ones(len(bounded)),
-                limits | {"slope": share * stiffness[bounded]},
-                stops=False,
-            )
-        )
-        outcome = newton.solve(
-            operator, Constraints(lower, upper, laws), x, _COARSE_TOLERANCE, 1 if steps else 2
-        )
-        x, steps = outcome.x, steps + outcome.steps
-        if share >= 0.2 or outcome.failure not in ("", OUT_OF_STEPS):
-            return narrowed(x, share, np.inf), steps
-        x, share = narrowed(x, share, _TIGHTENING), share * _TIGHTENING

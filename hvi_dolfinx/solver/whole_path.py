@@ -1,112 +1,191 @@
-"""The path that solves on all the unknowns it is given."""
+"""The path that solves on all the unknowns it is given: get close, finish exactly, and examine the result."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from hvi_dolfinx.parallel import anywhere, total
-from hvi_dolfinx.solver.algebra import Matrix
+from hvi_dolfinx.parallel import total
 from hvi_dolfinx.solver.constraints import Constraints
-from hvi_dolfinx.solver.floating import Motions
+from hvi_dolfinx.solver.examination import Examiner
+from hvi_dolfinx.solver.floating import LooseBodies
 from hvi_dolfinx.solver.hierarchy import Level, grid_levels
 from hvi_dolfinx.solver.linear import LinearSolver
-from hvi_dolfinx.solver.newton import OUT_OF_STEPS, Newton, Outcome
-from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
+from hvi_dolfinx.solver.newton import LooseMotions, Newton
+from hvi_dolfinx.solver.operators import Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
-from hvi_dolfinx.solver.starts import by_regularisation, from_coarser_grids
+from hvi_dolfinx.solver.pieces import Pieces
+from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
+from hvi_dolfinx.solver.starts import by_regularization, fills_a_region, from_coarser_grids
+from hvi_dolfinx.solver.task import Task
 
-# With fewer law unknowns than this, a free boundary cannot be many cells away.
-_FEW = 200
 _PATIENCE = 8  # Newton steps from a warm start, before a better start is sought
+_ESCAPES = 50  # from one saddle to the next
+_HOPELESS = (ConvergedReason.NOT_FINITE, ConvergedReason.NOT_HELD, ConvergedReason.ROUNDING)
+
+
+@dataclass(frozen=True)
+class Wall:
+    """What a condensed set of unknowns cannot tell of itself.
+
+    Attributes:
+        weights: Those of the error bound: the interior passes its own on.
+        region: Whether it fills a region of the mesh, as on a small one it may.
+    """
+
+    loose: LooseMotions
+    weights: np.ndarray
+    region: bool
 
 
 class WholePath:
-    """SNES on all the unknowns, from a start that is close enough."""
+    """SNES on all the unknowns, from a start that is close enough. Collective.
+
+    Args:
+        linear: Makes a linear solver for this path, with the given PETSc options.
+        wall: Given if the unknowns are a condensed wall.
+    """
 
     def __init__(
         self,
         unknowns: Unknowns,
         options: Solver,
-        linear: Callable[["WholePath"], LinearSolver],
-        motions: Motions | None = None,
+        linear: Callable[["WholePath", dict], LinearSolver],
+        wall: Wall | None = None,
     ) -> None:
-        self.unknowns, self.options, self.comm = unknowns, options, unknowns.comm
-        self._known = motions
-        self._motions: tuple[Matrix, np.ndarray, Motions] | None = None
-        self.newton = Newton(self.comm, unknowns.size, linear(self), options.petsc, self._free_motions)
+        self.unknowns = unknowns
+        self.options = options
+        self.comm = unknowns.comm
+        self.wall = wall
+        loose = wall.loose if wall else LooseBodies(unknowns)
+        self.linear = linear(self, dict(options.petsc))
+        self.newton = Newton(self.comm, unknowns.size, self.linear, options.petsc, loose)
+        self.examiner = Examiner(unknowns, self.linear, lambda: linear(self, {}), loose, wall and wall.weights)
         count = self.comm.allreduce(unknowns.size)
         self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
-        self._solves, self._slow = 0, False
+        self._solves = 0
+        self._slow = False  # the last warm start was
 
     @cached_property
     def levels(self) -> list[Level]:
         return grid_levels(self.unknowns) if self.unknowns.lines is not None else []
 
-    def _free_motions(self, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
-        if self._known is not None:
-            return self._known
-        if (
-            self._motions is None
-            or self._motions[0] is not matrix
-            or anywhere(self.comm, not np.array_equal(fixed, self._motions[1]))
-        ):
-            self._motions = matrix, fixed, free_motions(self.unknowns, matrix, stiffness, fixed)
-        return self._motions[2]
+    def solve(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float | None
+    ) -> Outcome:
+        """A local minimiser near x; or a stationary point, if there is no energy or no way down from it ends.
 
-    def solve(self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float) -> Outcome:
-        patience, steps = self._patience(operator, constraints), 0
-        self._solves += 1
-        if patience:
-            outcome = self.newton.solve(operator, constraints, x, tolerance, patience)
-            x, steps = outcome.x, outcome.steps
-            self._slow = steps > (4 if self._has_grids(operator) else _PATIENCE - 1)
-            if outcome.failure != OUT_OF_STEPS or patience == self._limit:
-                return outcome
-        x = np.clip(x, constraints.lower, constraints.upper)
+        Args:
+            aim: The error, over the spread of x, that is small enough. None to leave the result unexamined.
+        """
+        stage = "exact" if operator.origin is None else "refinement"
+        task = Task(operator, constraints, tolerance, self._limit, stage)
         with np.errstate(all="ignore"):
-            if self._has_grids(operator):
-                start = from_coarser_grids(self.comm, operator, constraints, x, self.levels)
-            else:
-                start, taken = by_regularisation(self.newton, operator, constraints, x, self.unknowns.dim)
-                steps += taken
-            outcome = self.newton.solve(operator, constraints, start, tolerance, self._limit, eager=True)
-            if outcome.failure or not self._lower(operator, constraints, x, outcome.x):
-                steps += outcome.steps
-                outcome = self.newton.solve(operator, constraints, x, tolerance, self._limit)
-        return replace(outcome, steps=steps + outcome.steps)
+            outcome, pieces = self._stationary(task, x)
+            if aim is None or outcome.reason in _HOPELESS[:2]:
+                return outcome
+            outcome, lower = self.examiner.examine(operator, outcome, pieces, aim)
+            for _ in range(_ESCAPES):
+                if lower is None:
+                    break
+                below, pieces = self._stationary(replace(task, minimise=True), lower)
+                outcome.steps += below.steps
+                if not below.converged:
+                    break
+                outcome, lower = self.examiner.examine(operator, replace(below, steps=outcome.steps), pieces, aim)
+        return outcome
 
-    def _has_grids(self, operator: Operator) -> bool:
-        return self.unknowns.block == 1 and isinstance(operator, AffineOperator) and bool(self.levels)
+    def _stationary(self, task: Task, x: np.ndarray) -> tuple[Outcome, Pieces]:
+        """Try one start after another, each from the lowest state so far."""
+        steps = 0
+        for start, limit in self._plan(task):
+            x = np.clip(x, task.constraints.lower, task.constraints.upper)
+            guess, taken = self._start(start, replace(task, limit=task.limit - min(steps, task.limit)), x)
+            steps += taken
+            if guess is None:
+                continue
+            # The user's limit is for the whole solve.
+            limit = min(limit, task.limit - steps) if "snes_max_it" in self.options.petsc else limit
+            finish = replace(task, limit=max(limit, 0), nearest=start == "previous")
+            outcome, pieces = self.newton.solve(finish, guess)
+            steps += outcome.steps
+            if start == "previous":
+                self._slow = outcome.steps > (4 if self._has_grids else _PATIENCE - 1)
+                if outcome.converged or outcome.reason in _HOPELESS:
+                    break
+                x = outcome.x
+            elif self._no_higher(task, x, outcome.x):
+                if outcome.converged or outcome.reason is ConvergedReason.ROUNDING:
+                    break
+                x = outcome.x
+        self._solves += 1
+        return replace(outcome, steps=steps), pieces
 
-    def _patience(self, operator: Operator, constraints: Constraints) -> int:
+    def _plan(self, task: Task) -> Iterator[tuple[str, int]]:
+        """The starts to try, each with the Newton steps that its exact finish may take."""
+        chosen = self.options.start
+        if chosen == "previous":
+            yield "previous", task.limit
+            return
+        if chosen == "automatic" or task.minimise or (task.operator.origin is not None and self._solves):
+            if patience := self._patience(task):
+                yield "previous", patience
+            chosen = "coarse" if self._has_grids and chosen != "regularized" else "regularized"
+        if chosen == "coarse" and self.levels:
+            yield "coarse", 4 * _PATIENCE
+        yield "regularized", task.limit
+        yield "previous", task.limit
+
+    def _start(self, kind: str, task: Task, x: np.ndarray) -> tuple[np.ndarray | None, int]:
+        if kind == "coarse":
+            monitors = {key: value for key, value in self.options.petsc.items() if key.startswith("snes_")}
+            return from_coarser_grids(task, x, self.levels, self.unknowns, monitors), 0
+        if kind == "regularized":
+            return by_regularization(self.newton, task, x, self.unknowns.dim, self._in_region(task))
+        return x, 0
+
+    def _in_region(self, task: Task) -> bool:
+        if self.wall:
+            return self.wall.region
+        return fills_a_region(self.comm, task.constraints.nonsmooth, self.unknowns.dim)
+
+    @property
+    def _has_grids(self) -> bool:
+        return self.unknowns.nodal and bool(self.levels)
+
+    def _patience(self, task: Task) -> int:
         """How many Newton steps to take from the given state before seeking a closer start."""
-        count, size = total(self.comm, [constraints.nonsmooth.sum(), self.unknowns.size])
-        if count <= _FEW or self._limit <= 5 * _PATIENCE or constraints.discs:
-            return self._limit
-        on_wall = self._known is not None or count < min(8 * size ** (1 - 1 / self.unknowns.dim), size / 2)
-        # Beyond a downward jump lies another minimiser, which a start from afar might land in.
-        if anywhere(self.comm, any((each.jumps < 0).any() for each in constraints.laws)):
-            return self._limit if on_wall else 5 * _PATIENCE
-        if not isinstance(operator, AffineOperator) or (on_wall and not self._has_grids(operator)):
-            return 3 * _PATIENCE
-        # The first start is cold. A warm one that proved slow gets another chance now and then.
-        return 0 if not self._solves or (self._slow and self._solves % 8) else _PATIENCE
+        constraints = task.constraints
+        marked = constraints.nonsmooth
+        region = self._in_region(task)
+        jumps = any((each.jumps != 0).any() for each in constraints.every_law)
+        count, downward, falling, jumping = total(
+            self.comm, [marked.sum(), constraints.jumps_downward, constraints.may_fall, jumps]
+        )
+        if not count or task.limit <= 5 * _PATIENCE:
+            return task.limit
+        # Beyond a downward jump or a fall lies another minimiser, which a start from afar might land in.
+        if downward or task.minimise or (falling and count <= 200):
+            return 5 * _PATIENCE if region else task.limit
+        cold = not self._solves
+        if region or (count > 200 and self._has_grids and task.affine):
+            if task.operator.origin is not None and not cold:
+                return _PATIENCE
+            if not task.affine and (falling or not self.unknowns.convex):
+                return 3 * _PATIENCE
+            # A warm start that proved slow gets another chance now and then.
+            return 0 if cold or (self._slow and self._solves % 8) else _PATIENCE
+        # On a wall the bounds stay exact, so only a jump is regularised.
+        return 0 if cold and jumping and not falling and self.unknowns.convex else 5 * _PATIENCE
 
-    def _lower(self, operator: Operator, constraints: Constraints, old: np.ndarray, new: np.ndarray) -> bool:
-        """Whether the energy has not risen, by Simpson's rule."""
-        mean = (operator.residual(old) + 4 * operator.residual((old + new) / 2) + operator.residual(new)) / 6
+    def _no_higher(self, task: Task, old: np.ndarray, new: np.ndarray) -> bool:
+        """Whether the energy has not risen, by Simpson's rule. A convex problem has only one valley."""
+        constraints = task.constraints
+        if self.unknowns.convex and constraints.monotone(self.comm):
+            return True
+        residual = task.operator.residual
+        mean = (residual(old) + 4 * residual((old + new) / 2) + residual(new)) / 6
         smooth, rest = total(self.comm, [mean @ (new - old), constraints.work(old, new)])
         return bool(smooth + rest <= 1e-6 * (abs(smooth) + abs(rest)))
-
-
-def free_motions(unknowns: Unknowns, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> Motions:
-    """The motions that neither the operator nor the prescribed values rule out."""
-    motions = Motions.unresisted(unknowns.comm, unknowns.motions(), matrix, stiffness)
-    return (
-        motions
-        if motions.unheld(fixed, stiffness).shape[1]
-        else Motions(unknowns.comm, [], motions.basis[:, :0])
-    )

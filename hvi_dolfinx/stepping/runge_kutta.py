@@ -5,8 +5,9 @@
 This form keeps each stage's normal cone to itself. The stages of a node are numbered together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.solver import (
     AffineOperator,
+    Body,
     Constraints,
     InclusionSolver,
     Operator,
@@ -21,7 +23,7 @@ from hvi_dolfinx.solver import (
     Solver,
     Unknowns,
 )
-from hvi_dolfinx.solver.algebra import diagonal, from_rows, rows_of, times
+from hvi_dolfinx.solver.algebra import diagonal, dot, from_rows, rows_of, times
 from hvi_dolfinx.stepping.system import System
 from hvi_dolfinx.stepping.tableaux import Tableau
 from hvi_dolfinx.stepping.time import Time
@@ -43,6 +45,8 @@ class RungeKutta:
         masses = [self.system.mass(t) for t in moments]
         operators = [self.system.operator(t) for t in moments]
         constraints = [self.constraints(t) for t in moments]
+        operator: Operator
+        operator = stages = _Stages(self, masses, operators, x)
         if all(isinstance(each, AffineOperator) for each in operators):
             affine: list = operators
             loads = [
@@ -50,16 +54,14 @@ class RungeKutta:
                 for rate, mass, weight, each in zip(self.rates.sum(axis=1), masses, b, affine, strict=True)
             ]
             matrix = self.matrix(masses, [each.matrix for each in affine])
-            operator: Operator = AffineOperator(self.comm, matrix, _interleaved(loads))
-        else:
-            operator = _Stages(self, masses, operators, x)
+            operator = AffineOperator(stages.fields, matrix, _interleaved(loads), precise=stages)
         if s == 1:
-            return self.solver.solve(operator, constraints[0], x)
+            solution = self.solver.solve(operator, constraints[0], x)
+            return replace(solution, smooth_energy=partial(stages.energy, solution.x, solution.force))
         solution = self.solver.solve(operator, self._joined(constraints), np.repeat(x, s))
         last, final = slice(s - 1, None, s), self.solver.smoothed(constraints[-1])
-        return replace(
-            solution, x=solution.x[last].copy(), force=solution.force[last] / b[-1], constraints=final
-        )
+        force = solution.force[last] / b[-1]
+        return replace(solution, x=solution.x[last].copy(), force=force, constraints=final, stable=None)
 
     def constraints(self, t: float) -> Constraints:
         return self.system.constraints(t)
@@ -96,53 +98,85 @@ class RungeKutta:
         return self._constraints[1]
 
 
-class _Stages:
-    """The stage equations of a nonlinear operator."""
+class _Stages(Operator):
+    """The stage equations, stage by stage. An affine operator has a matrix for them too."""
 
     def __init__(
         self, scheme: RungeKutta, masses: list[PETSc.Mat], operators: list[Operator], old: np.ndarray
     ) -> None:
-        self.scheme, self.masses, self.operators, self.old = scheme, masses, operators, old
+        self.scheme = scheme
+        self.masses = masses
+        self.operators = operators
+        self.old = old
+        self.fields = operators[0].fields.repeated(scheme.stages)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(x.reshape(-1, self.scheme.stages).T)
 
+    def _rows(self, changes: np.ndarray, forces: list[np.ndarray]) -> np.ndarray:
+        """For the stages' changes from the old state, and their spatial forces."""
+        rows = zip(self.masses, self.scheme.rates @ changes, self.scheme.tableau.b, forces, strict=True)
+        return _interleaved([times(mass, rate) + b * force for mass, rate, b, force in rows])
+
+    def _each[T](self, method: Callable[..., T], *arrays: np.ndarray) -> list[T]:
+        """method(operator, *values) at each stage."""
+        return [method(*row) for row in zip(self.operators, *map(self._values, arrays), strict=True)]
+
     def residual(self, x: np.ndarray) -> np.ndarray:
-        values = self._values(x)
-        rows = zip(
-            self.masses,
-            self.scheme.rates @ (values - self.old),
-            self.scheme.tableau.b,
-            self.operators,
-            values,
-            strict=True,
-        )
-        return _interleaved(
-            [times(mass, rate) + b * each.residual(value) for mass, rate, b, each, value in rows]
-        )
+        return self._rows(self._values(x) - self.old, self._each(lambda each, u: each.residual(u), x))
+
+    def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        return self._rows(self._values(x) - self.old, self._each(lambda each, u: each.precise_residual(u), x))
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        forces = self._each(lambda each, u, v: each.precise_product(u, v), x, direction)
+        return self._rows(self._values(direction), forces)
+
+    def note_step(self, x: np.ndarray, step: np.ndarray) -> None:
+        self._each(lambda each, u, v: each.note_step(u, v), x, step)
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        changes = self._values(x) - self.old
+        inertia = np.abs(self._rows(changes, list(0 * changes)))
+        return inertia + self._rows(0 * changes, self._each(lambda each, u: each.gross_load(u), x))
 
     def jacobian(self, x: np.ndarray) -> PETSc.Mat:
-        parts = [each.jacobian(value) for each, value in zip(self.operators, self._values(x), strict=True)]
-        return self.scheme.matrix(self.masses, parts)
+        return self.scheme.matrix(self.masses, self._each(lambda each, u: each.jacobian(u), x))
+
+    def derivative(self, x: np.ndarray) -> PETSc.Mat:
+        return self.scheme.matrix(self.masses, self._each(lambda each, u: each.derivative(u), x))
 
     def stiffness(self, x: np.ndarray) -> np.ndarray:
-        rows = zip(
-            self.masses,
-            self.scheme.rates.diagonal(),
-            self.scheme.tableau.b,
-            self.operators,
-            self._values(x),
-            strict=True,
-        )
-        return _interleaved(
-            [rate * diagonal(mass) + b * each.stiffness(value) for mass, rate, b, each, value in rows]
-        )
+        own = self._each(lambda each, u: each.stiffness(u), x)
+        rows = zip(self.masses, self.scheme.rates.diagonal(), self.scheme.tableau.b, own, strict=True)
+        return _interleaved([rate * diagonal(mass) + b * stiffness for mass, rate, b, stiffness in rows])
+
+    def energy(self, x: np.ndarray, force: np.ndarray) -> float:
+        """A backward Euler step minimises ‖x - old‖²_M / 2k plus the stationary energy."""
+        change = x - self.old
+        inertia = self.scheme.rates[0, 0] * times(self.masses[0], change)
+        return dot(self.scheme.comm, inertia, change) / 2 + self.operators[0].energy(x, force - inertia)
 
 
 def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:
     if stages == 1:
         return unknowns
-    return replace(unknowns, size=unknowns.size * stages, block=unknowns.block * stages, motions=dict)
+
+    def stacked(body: Body) -> Body:
+        motions = {
+            f"{name} at stage {i + 1}": np.kron(values, unit)
+            for name, values in body.motions.items()
+            for i, unit in enumerate(np.eye(stages))
+        }
+        return Body((body.unknowns[:, None] * stages + np.arange(stages)).ravel(), motions, body.place)
+
+    return replace(
+        unknowns,
+        size=unknowns.size * stages,
+        block=unknowns.block * stages,
+        bodies=lambda: [stacked(body) for body in unknowns.bodies()],
+        pattern=lambda: unknowns.pattern().repeat(stages),
+    )
 
 
 def _interleaved(arrays: list[np.ndarray]) -> np.ndarray:

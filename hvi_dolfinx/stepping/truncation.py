@@ -34,12 +34,12 @@ class Explicit:
         self._operator(time._start)
 
     def step(self, x: np.ndarray, number: int) -> Solution:
-        force = self._operator(self.time._at(number - 1)).residual(x)
+        operator = self._operator(self.time._at(number - 1))
+        force = operator.residual(x)
         constraints = self.system.constraints(self.time._at(number))
         if not self.lumped or constraints.laws:
-            return self.solver.solve(
-                AffineOperator(self.comm, self._inertia, times(self._inertia, x) - force), constraints, x
-            )
+            implicit = AffineOperator(operator.fields, self._inertia, times(self._inertia, x) - force)
+            return replace(self.solver.solve(implicit, constraints, x), stable=None)
         free = x - force / self._diagonal
         new = np.clip(free, constraints.lower, constraints.upper)
         if anywhere(self.comm, not np.isfinite(new).all()):
@@ -107,6 +107,5 @@ class ImplicitTruncation(RungeKutta):
         bounds = self.system.constraints(t)
         new = np.clip(heat.x, bounds.lower, bounds.upper)
         clip = times(self.system.mass(t), np.ones(len(x))) * (new - heat.x) / self.time._length
-        return replace(
-            heat, x=new, force=heat.force + clip, constraints=replace(bounds, laws=heat.constraints.laws)
-        )
+        constraints = replace(bounds, laws=heat.constraints.laws)
+        return replace(heat, x=new, force=heat.force + clip, constraints=constraints, stable=None)

@@ -1,0 +1,94 @@
+"""The fields of a mixed problem. Each has its own units, so each is measured by itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from hvi_dolfinx.parallel import anywhere, maxima
+from hvi_dolfinx.solver.algebra import Matrix, diagonal, fetch, has_weak_diagonal, rows_of
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """`labels` numbers the field of each owned unknown; a single field needs none. Collective."""
+
+    comm: MPI.Comm
+    count: int = 1
+    labels: np.ndarray | None = None
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        if self.labels is None:
+            return [values]
+        return [values[self.labels == k] for k in range(self.count)]
+
+    def at_rows(self, per_field: np.ndarray) -> np.ndarray:
+        """A number for each field, as one for each unknown."""
+        return per_field[0 if self.labels is None else self.labels]
+
+    def ranges(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each field."""
+        ends = [(-part.min(initial=np.inf), part.max(initial=-np.inf)) for part in self.split(values)]
+        least, greatest = maxima(self.comm, ends).T
+        return -least, greatest
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """The largest absolute value of each field."""
+        least, greatest = self.ranges(values)
+        return np.maximum(np.maximum(-least, greatest), 0)
+
+    def repeated(self, count: int) -> Fields:
+        """For `count` unknowns in the place of each one."""
+        return self if self.labels is None else Fields(self.comm, self.count, self.labels.repeat(count))
+
+    def stiffness(self, matrix: PETSc.Mat, floor: float = 0.0) -> np.ndarray:
+        """A positive force per unit of each unknown: the size of the diagonal, where that is typical of its row.
+
+        Elsewhere it is the largest entry within the field. A constraint's row has none, and takes the
+        diagonal of its Schur complement. No row gets less than `floor` times the largest of its field.
+        """
+        if matrix.getAttr("stiffness") is None:
+            size = np.abs(diagonal(matrix))
+            if self.labels is not None or has_weak_diagonal(self.comm, matrix):
+                size = self._from_rows(matrix)
+            top = self.sizes(size)
+            top = self.at_rows(np.where(top > 0, top, 1))
+            matrix.setAttr("stiffness", np.where(size > 0, np.maximum(size, floor * top), top))
+        return matrix.getAttr("stiffness")
+
+    def coupling(self, matrix: Matrix, stiffness: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """For each field, the distance that the other fields' forces amount to, if they have these sizes."""
+        if self.labels is None or isinstance(matrix, np.ndarray):
+            return np.zeros(self.count)
+        if matrix.getAttr("coupling") is None:
+            rows, row, other = self._entries(matrix)
+            sums = np.bincount(row * self.count + other, np.abs(rows.data), len(stiffness) * self.count)
+            sums = sums.reshape(-1, self.count) / stiffness[:, None]
+            table = np.column_stack([self.sizes(column) for column in sums.T])
+            matrix.setAttr("coupling", table * (1 - np.eye(self.count)))
+        return matrix.getAttr("coupling") @ sizes
+
+    def _entries(self, matrix: PETSc.Mat) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+        """The rows; and for each entry, its row and the field of its column."""
+        rows = rows_of(matrix)
+        row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        if self.labels is None:
+            return rows, row, np.zeros(len(row), int)
+        return rows, row, fetch(self.comm, self.labels, rows.indices)
+
+    def _from_rows(self, matrix: PETSc.Mat) -> np.ndarray:
+        rows, row, other = self._entries(matrix)
+        own = other == (0 if self.labels is None else self.labels[row])
+        size = np.zeros(rows.shape[0])
+        np.maximum.at(size, row[own], np.abs(rows.data[own]))
+        if anywhere(self.comm, not size.all()):
+            pairs = abs(rows * rows_of(matrix.transpose(PETSc.Mat())))
+            compliance = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+            pairs.data *= fetch(self.comm, compliance, pairs.indices)
+            size = np.where(size > 0, size, pairs.sum(axis=1))
+        return size

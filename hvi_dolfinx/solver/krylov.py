@@ -1,0 +1,67 @@
+"""GMRES on a product that is more precise than the assembled matrix, which preconditions it."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from hvi_dolfinx.solver.algebra import size_of
+from hvi_dolfinx.solver.callbacks import Guard
+from hvi_dolfinx.solver.options import configure
+
+# The factors can be wrong by many orders in a few soft modes, which only so tight a tolerance brings out.
+_TOLERANCE = 1e-13
+_RESTART = 150
+
+
+def gmres(
+    comm: MPI.Comm,
+    product: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray | None],
+    rhs: np.ndarray,
+) -> np.ndarray | None:
+    """Solve product(y) = rhs, or return None. Collective.
+
+    The preconditioner acts from the left. A stiff part's residual is mostly the rounding of y, and only the
+    preconditioned one tells how far y is from the solution.
+    """
+    first = precondition(rhs)
+    if first is None or not 0 < (size := size_of(comm, first)) < np.inf:
+        return first
+    shell = _Preconditioned(product, precondition)
+    sizes = (len(rhs), None)
+    matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=comm)
+    y, b = matrix.createVecs()
+    b.array[:] = first / size
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.setType("gmres")
+    ksp.setGMRESRestart(_RESTART)
+    ksp.pc.setType("none")
+    ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_RESTART)
+    configure(ksp, {"ksp_gmres_cgs_refinement_type": "refine_always"})
+    ksp.solve(b, y)
+    solved = ksp.getConvergedReason() > 0 and not shell.failed
+    result = size * y.array
+    for each in (ksp, matrix, y, b):
+        each.destroy()
+    shell.guard.release()
+    return result if solved else None
+
+
+class _Preconditioned:
+    def __init__(
+        self,
+        product: Callable[[np.ndarray], np.ndarray],
+        precondition: Callable[[np.ndarray], np.ndarray | None],
+    ) -> None:
+        self.apply = lambda v: precondition(product(v))
+        self.guard = Guard()
+        self.failed = False
+
+    def mult(self, _: PETSc.Mat, v: PETSc.Vec, result: PETSc.Vec) -> None:
+        found = self.guard.call(self.apply, v.array_r.copy())
+        self.failed |= found is None
+        result.array[:] = 0 if found is None else found

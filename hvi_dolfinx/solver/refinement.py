@@ -1,0 +1,103 @@
+"""Iterative refinement of an inclusion, and the error's measure: the spread of the solution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hvi_dolfinx.solver.algebra import EPS
+from hvi_dolfinx.solver.certificate import Certificate
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.operators import AffineOperator, Operator
+from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
+from hvi_dolfinx.solver.shifted import corrected, shifted
+from hvi_dolfinx.solver.slip import pieces_at
+
+_ROUNDS = 60
+_PATIENCE = 4  # rounds that bring no smaller error
+_USABLE = (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING, ConvergedReason.STALLED)
+
+type CorrectionSolver = Callable[[AffineOperator, Constraints, float], Outcome]  # to a tolerance
+
+
+class Spread:
+    """What an error is set against in a solve from `start`: each field's greatest value less its least.
+
+    Collective.
+    """
+
+    def __init__(self, operator: Operator, constraints: Constraints, start: np.ndarray) -> None:
+        self.operator = operator
+        self.constraints = constraints
+        self.start = start
+
+    def relative(self, x: np.ndarray, error: np.ndarray, aim: float) -> float:
+        """The largest error of a field over its spread. The exceptions are looked into only above `aim`."""
+        operator = self.operator
+        fields = operator.fields
+        least, greatest = fields.ranges(x)
+        spread = greatest - least
+        if (error > aim * spread).any():
+            sizes = np.maximum(-least, greatest)
+            constant = (spread <= np.maximum(16 * EPS * sizes, 10 * error)) & (spread <= 1e-12 * sizes)
+            spread = np.where(constant, sizes, spread)
+            # A time step inherits the rounding of its start, however little it changes or varies.
+            spread = np.maximum(spread, 1e-8 * fields.sizes(self.start))
+            # Forces that cancel leave a field that is nothing but their rounding.
+            stiffness = operator.stiffness(x)
+            coupled = fields.coupling(operator.jacobian(x), stiffness, sizes)
+            spread = np.where(spread <= 1e-6 * coupled, coupled, spread)
+            inside = (self.constraints.lower < x) & (x < self.constraints.upper)
+            loads = fields.sizes(operator.gross_load(x) * (inside | (spread.max() == 0)) / stiffness)
+            spread = np.where(sizes <= 1e-6 * loads, np.maximum(spread, loads), spread)
+        return float(np.where(error > 0, error / np.maximum(spread, 1e-300), 0).max())
+
+
+def refined(
+    solve: CorrectionSolver, spread: Spread, outcome: Outcome, tolerance: float, aim: float
+) -> tuple[Outcome, float]:
+    """Correct the state until its error meets the aim or falls no further. Returns it, and that error. Collective.
+
+    A correction δ solves 0 ∈ F(x) + F'(x) δ + ∂j(x + δ) + N(x + δ), with F(x) taken precisely. Its size is the
+    error of x, and is taken for that of x + δ too. The forces are those of the exact sum, before it is rounded.
+    """
+    operator = spread.operator
+    constraints = spread.constraints
+    best = outcome
+    least = np.inf
+    patience = _PATIENCE
+    accuracy = 10.0 if outcome.converged else 1e-6
+    previous = np.full(operator.fields.count, 1e-300)  # the size of the last correction
+    for _ in range(_ROUNDS):
+        x = outcome.x
+        # The error is examined whatever the accuracy, so a rough correction is tried first.
+        accuracy = max(accuracy * 1e-4, min(1e-3 / max(outcome.condition, 1), 1e-3), 2e-14)
+        correction = solve(operator.around(x), shifted(constraints, x), accuracy)
+        steps = outcome.steps + correction.steps
+        if correction.reason not in _USABLE or correction.error is None:
+            if least == np.inf:
+                best = replace(best, reason=correction.reason, detail=correction.detail)
+            return replace(best, steps=steps), least
+        operator.note_step(x, correction.x)
+        x = corrected(constraints, x, correction.x)
+        with np.errstate(all="ignore"):
+            pieces = pieces_at(constraints, x, correction.force, operator.stiffness(x))
+            certificate = Certificate(operator, spread.start).measure(pieces).certificate
+        fields = operator.fields
+        change = fields.sizes(correction.x)
+        # Where F degenerates, corrections shrink by a fixed rate, and the error is the sum of those to come.
+        rate = 0 if isinstance(operator, AffineOperator) else np.minimum(change / previous, 0.9)
+        previous = np.maximum(change, 1e-300)
+        error = np.maximum(change / (1 - rate) + correction.error, EPS / 2 * fields.sizes(x))
+        reason = ConvergedReason.CONVERGED
+        if certificate > tolerance:
+            reason = ConvergedReason.ROUNDING if correction.converged else correction.reason
+        outcome = replace(correction, x=x, certificate=certificate, steps=steps, reason=reason, error=error)
+        relative = spread.relative(x, error, aim)
+        patience -= not relative < 0.95 * least
+        if (not outcome.converged, relative) <= (not best.converged or least == np.inf, least):
+            best = outcome
+            least = relative
+        if not patience or (best.converged and least <= aim):
+            break
+    return replace(best, steps=steps), least
