@@ -130,14 +130,14 @@ class _PLaplaceOperator(FormOperator):
 
     def linearise(self, x: np.ndarray) -> None:
         source = self.source
-        largest_ = self._diffusivity(x)
+        top = self._diffusivity(x)
         self.move(x)
         source.target.x.array[:] = (source.gradients() if self._target is None else self._target).ravel()
-        floor = max(_FLAT ** (source.exponent - 2), 1e-100) * largest_
+        floor = max(_FLAT ** (source.exponent - 2), 1e-100) * top
         if self._damped:
             # Without this a front would enter a flat zone by one cell a step.
             flat = self._steepest is not None and not self._steepest[1]
-            floor = max(floor, 1e-11 * largest_, largest_ if flat else FRONT * min(self._doubt, largest_))
+            floor = max(floor, 1e-11 * top, top if flat else min(self._doubt, top) / 10)
         source.floor.value = floor
 
     def _matrix(self, x: np.ndarray, damped: bool) -> PETSc.Mat:
@@ -171,6 +171,3 @@ class _PLaplaceOperator(FormOperator):
         own = self._diffusivity(x) * self.fields.stiffness(self.source.laplacian())
         others = self.source.lower_order
         return own if others is None else own + self.fields.stiffness(others())
-
-import os
-FRONT=float(os.environ.get("FRONT",0.1))

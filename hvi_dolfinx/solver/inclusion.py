@@ -172,7 +172,9 @@ class InclusionSolver:
         rounding = (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING)
         noisy = outcome.reason in rounding or (isinstance(operator, AffineOperator) and outcome.condition > 1e6)
         accurate = outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)
-        if accurate or not noisy or outcome.condition > self._trusted():
+        # A degenerate operator's condition number may fall with its error.
+        hopeless = outcome.condition > self._trusted() and not operator.ill_conditioned
+        if accurate or not noisy or hopeless:
             return outcome, error
 
         def solve(correction: AffineOperator, shifted: Constraints, accuracy: float) -> Outcome:

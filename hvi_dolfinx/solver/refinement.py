@@ -7,6 +7,7 @@ import numpy as np
 
 from hvi_dolfinx.solver.algebra import EPS
 from hvi_dolfinx.solver.certificate import Certificate
+from hvi_dolfinx.solver.choice import TRUSTED_PRECISE
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
@@ -93,7 +94,7 @@ def refined(
         if certificate > tolerance:
             reason = ConvergedReason.ROUNDING if correction.converged else correction.reason
         outcome = replace(correction, x=x, certificate=certificate, steps=steps, reason=reason, error=error)
-        relative = spread.relative(x, error, aim)
+        relative = spread.relative(x, error, aim) if correction.condition <= TRUSTED_PRECISE else np.inf
         patience -= not relative < 0.95 * least
         if (not outcome.converged, relative) <= (not best.converged or least == np.inf, least):
             best = outcome

@@ -119,7 +119,7 @@ def _proximal(true: Constraints, springs: np.ndarray, x: np.ndarray) -> Proximal
         own = np.maximum(pieces.slope, -k / 2)
         resting = pieces.resting()
         slope[nodes] = np.where(resting, k, k * own / (k + own))
-        active[nodes] = resting | (own > k)
+        active[nodes] = resting | (own > k / 10)
         unsolved = np.abs(pieces.excess) > 1e-8 * (np.abs(pieces.force) + np.abs(pieces.law_force))
         step = pieces.advance(np.where(unsolved, pieces.residual / (k + own), 0), convex=False)[0]
         point[nodes] = np.clip(pieces.x - step, pieces.low, pieces.high)

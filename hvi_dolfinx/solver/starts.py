@@ -25,6 +25,8 @@ from hvi_dolfinx.solver.task import Task
 
 _TIGHTENING = 4.0  # of the springs, from one stage to the next. It halves the layer that they set
 _STIFFEST = 0.2  # of the nodes' own stiffness: the layer is then about a cell wide
+_FIRST = 100  # the first springs' share of the stiffness, times the square of the cells across
+_LAYER = 3  # a stage ends with a step of at most this many times the springs' extension
 _STAGE_STEPS = 12
 _COARSE_STEPS = 30
 
@@ -71,16 +73,13 @@ def by_regularization(newton: Newton, task: Task, x: np.ndarray, dim: int, regio
         x = outcome.x
         steps += outcome.steps
         usable = outcome.converged or outcome.reason is ConvergedReason.STEP_LIMIT
-        if share >= _STIFFEST or not usable or steps >= task.limit or not _any_active(comm, constraints, x):
+        needless = steps == outcome.steps and not _any_active(comm, constraints, x)
+        if share >= _STIFFEST or needless or not usable or steps >= task.limit:
             return tightened(constraints, x, np.inf), steps
         x = tightened(constraints, x, _TIGHTENING)
         share *= _TIGHTENING
 
 
-import os
-
-_FIRST = float(os.environ.get("FIRST", 100))
-_LAYER = float(os.environ.get("LAYER", 3))
 
 
 def _width(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> float:
