@@ -70,7 +70,9 @@ def _parser() -> argparse.ArgumentParser:
             "--overwrite", action="store_true", help="replace other results in that folder"
         )
     each["solve"].add_argument("--resume", action="store_true", help="continue from the folder's checkpoint")
-    each["solve"].add_argument("-v", "--verbose", action="store_true", help="print a line for each Newton step")
+    each["solve"].add_argument(
+        "-v", "--verbose", action="store_true", help="print a line for each Newton step"
+    )
     each["check"].add_argument("--json", action="store_true", help="print JSON instead of text")
     each["report"].add_argument("folder", type=Path, metavar="DIR", help="the output of a solve or a study")
     each["report"].add_argument(

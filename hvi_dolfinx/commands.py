@@ -1,7 +1,11 @@
 """The verbs of the `hvi` command. Each returns the text to print, and imports only what it needs."""
 
+import gc
 import signal
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +18,27 @@ if TYPE_CHECKING:
     from hvi_dolfinx.cases.case import Case
 
 
-def _load(args: Namespace) -> "Case":
-    require_dolfinx()
-    from mpi4py import MPI
+@contextmanager
+def _first_imports() -> Iterator[None]:
+    """Keep the garbage collector off the libraries' objects, which would cost a tenth of the start-up."""
+    if "dolfinx" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
-    from hvi_dolfinx.cases.case import load_case
-    from hvi_dolfinx.parallel import on_root
+
+def _load(args: Namespace) -> "Case":
+    with _first_imports():
+        require_dolfinx()
+        from mpi4py import MPI
+
+        from hvi_dolfinx.cases.case import load_case
+        from hvi_dolfinx.parallel import on_root
 
     # On loading, PETSc takes these signals over, and would report each as a crash.
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
@@ -37,7 +56,9 @@ def solve(args: Namespace) -> str:
     with printed_steps(args.verbose):
         summary = recorder.record(folder, resume=args.resume, overwrite=args.overwrite, progress=True)
     lines = [
-        "{case}: converged, certificate {residual:.1e}, algebraic error {algebraic_error:.1e}".format(**summary),
+        "{case}: converged, certificate {residual:.1e}, algebraic error {algebraic_error:.1e}".format(
+            **summary
+        ),
         "  {dofs:,} unknowns, {iterations} Newton steps, path {path}, ".format(**summary)
         + "{ranks} rank(s), {seconds:.1f} s".format(**summary),
     ]

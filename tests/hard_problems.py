@@ -1,7 +1,7 @@
 """Random problems that are hard on double precision, and their solutions in 70-digit arithmetic.
 
-The reference assembles its own matrix, and walks from the product's answer to the nearest local minimiser by a
-primal active-set method. Run as a script, this tries the seeds FIRST to LAST - 1.
+The reference assembles its own matrix, and walks from the product's answer to the nearest local minimiser by
+a primal active-set method. Run as a script, this tries the seeds FIRST to LAST - 1.
 """
 
 import sys
@@ -75,18 +75,24 @@ class Problem:
             self.lines.append(length * np.r_[0, np.cumsum(widths)] / widths.sum())
         self.seams = self.lines[0][np.sort(rng.choice(np.arange(1, counts[0]), 2, replace=False))]
         contrast = power(0, 12, 0.7)
-        self.conductivity = softest * rng.permutation([1, contrast, contrast ** rng.choice([0, 1, rng.random()])])
+        self.conductivity = softest * rng.permutation(
+            [1, contrast, contrast ** rng.choice([0, 1, rng.random()])]
+        )
         flux = self.unit / (np.diff([0, *self.seams, self.lines[0][-1]]) / self.conductivity).sum()
         self.flux = flux
         self.reaction = flux / length / self.unit * rng.exponential(size=3) * (rng.random() < 0.3)
-        self.source = flux / length * 3 * rng.normal(size=3) * (rng.random(3) < 0.8) + self.reaction * self.offset
+        self.source = (
+            flux / length * 3 * rng.normal(size=3) * (rng.random(3) < 0.8) + self.reaction * self.offset
+        )
         self.held = self.offset + self.unit * rng.uniform(0.1, 1) * rng.choice([-1, 1])
         self.robin = 3 * flux / self.unit if rng.random() < 0.25 else None
         if self.robin:  # or u might vary by less than double precision can resolve, and rightly be refused
             self.source[self.conductivity.argmin()] += flux / length
         convex = rng.random() < 0.5
         self.wall = Graph(rng, self.offset, self.unit, flux, convex)
-        self.medium = Graph(rng, self.offset, self.unit, flux / length, convex) if rng.random() < 0.6 else None
+        self.medium = (
+            Graph(rng, self.offset, self.unit, flux / length, convex) if rng.random() < 0.6 else None
+        )
         if self.robin and self.medium:  # or the body might rest on one level, with nothing to measure against
             self.robin = None
         self.cell = rng.choice(["triangle", "quadrilateral"]) if self.dim == 2 else None
@@ -139,7 +145,7 @@ class Problem:
 
 
 class Reference:
-    """The discrete problem in decimal arithmetic: a matrix by rows, a load, and each node's laws and bounds."""
+    """The discrete problem in decimal arithmetic: a matrix by rows, a load, and each node's laws."""
 
     def __init__(self, problem):
         size = int(np.prod([len(line) for line in problem.lines]))
@@ -147,7 +153,9 @@ class Reference:
         self.load = [Decimal(0)] * size
         volumes = [Decimal(0)] * size
         for layer, nodes, stiffness, mass in problem.elements():
-            matrix = Decimal(problem.conductivity[layer]) * stiffness + Decimal(problem.reaction[layer]) * mass
+            matrix = (
+                Decimal(problem.conductivity[layer]) * stiffness + Decimal(problem.reaction[layer]) * mass
+            )
             for i, row, weight in zip(nodes, matrix, mass.sum(axis=1), strict=True):
                 volumes[i] += weight
                 self.load[i] += weight * Decimal(problem.source[layer])
@@ -212,7 +220,12 @@ class Reference:
     def nearest_minimiser(self, start):
         u = list(map(Decimal, start))
         stops = [
-            sorted({*bounds, *(Decimal(at) for _, law in laws for at in law.breaks if bounds[0] < at < bounds[1])})
+            sorted(
+                {
+                    *bounds,
+                    *(Decimal(at) for _, law in laws for at in law.breaks if bounds[0] < at < bounds[1]),
+                }
+            )
             for bounds, laws in zip(self.bounds, self.laws, strict=True)
         ]
         assert all(low <= value <= high for value, (low, high) in zip(u, self.bounds, strict=True))
@@ -261,7 +274,10 @@ def solve_and_verify(seed):
     else:
         refused = False
     points, values = gathered(result.u)
-    places = [np.abs(line - axis[:, None]).argmin(axis=1) for line, axis in zip(problem.lines, points.T, strict=False)]
+    places = [
+        np.abs(line - axis[:, None]).argmin(axis=1)
+        for line, axis in zip(problem.lines, points.T, strict=False)
+    ]
     values = values[np.lexsort(places[::-1])].tolist()
     with localcontext(prec=70):
         reference = Reference(problem)
@@ -272,7 +288,9 @@ def solve_and_verify(seed):
         if refused:
             assert spread < Decimal("1e-9") * max(map(abs, exact)), "a resolvable problem was refused"
             raise Unresolvable
-        error = float(max(abs(Decimal(value) - each) for value, each in zip(values, exact, strict=True)) / spread)
+        error = float(
+            max(abs(Decimal(value) - each) for value, each in zip(values, exact, strict=True)) / spread
+        )
         energy = reference.energy(exact)
         gross = sum(abs(load * value) for load, value in zip(reference.load, exact, strict=True)) + sum(
             abs(weight * law.potential(value)) + abs(weight * law.line(value, 1)[0] * value)
@@ -281,9 +299,14 @@ def solve_and_verify(seed):
         )
     assert error <= 1e-6, f"the error is {error:.1e}"
     assert result.algebraic_error <= 1e-6
-    assert error <= 3 * result.algebraic_error, f"the error {error:.1e} is reported as {result.algebraic_error:.1e}"
+    assert error <= 3 * result.algebraic_error, (
+        f"the error {error:.1e} is reported as {result.algebraic_error:.1e}"
+    )
     assert result.stable is True, f"stable is {result.stable}"
-    assert abs(result.energy - float(energy)) <= 1e-5 * float(gross + abs(energy)) + 1e-30 * problem.unit * problem.flux, f"{result.energy} != {energy:.8e}"
+    assert (
+        abs(result.energy - float(energy))
+        <= 1e-5 * float(gross + abs(energy)) + 1e-30 * problem.unit * problem.flux
+    ), f"{result.energy} != {energy:.8e}"
     return error, result
 
 
@@ -303,8 +326,12 @@ if __name__ == "__main__":
             if COMM.rank == 0:
                 print(f"seed {seed}: {problem}", flush=True)
     if COMM.rank == 0:
-        print(f"{len(seeds)} seeds: {len(wrong)} wrong, {len(failed)} failed. The largest error is {worst:.1e}")
+        print(
+            f"{len(seeds)} seeds: {len(wrong)} wrong, {len(failed)} failed. The largest error is {worst:.1e}"
+        )
         print(f"Rightly refused, as double precision cannot resolve them: {refused}")
         slowest = {seed: steps[seed] for seed in sorted(steps, key=steps.get)[-5:]}
-        print(f"Newton steps: {np.median(list(steps.values())):g} in the median. The most, by seed: {slowest}")
+        print(
+            f"Newton steps: {np.median(list(steps.values())):g} in the median. The most, by seed: {slowest}"
+        )
     sys.exit(bool(wrong or failed))

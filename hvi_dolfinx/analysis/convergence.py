@@ -195,7 +195,9 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[d
     space_rows = [entry.row for entry in space]
     doubts = [
         *of_interpolation(rows, interpolated, fine.steps),
-        *of_distance(space_rows, "h", _space_row({}, fine_model.mesh, fine)["h"], plan.norm in ("H1", "strain")),
+        *of_distance(
+            space_rows, "h", _space_row({}, fine_model.mesh, fine)["h"], plan.norm in ("H1", "strain")
+        ),
         *of_distance(rows, "k", fine.schedule._length if fine.schedule else 0.0, orthogonal=False),
     ]
     for doubt in doubts:

@@ -59,7 +59,7 @@ class DiffusionCheck:
         smallness = found["smallness"]
         if np.isinf(self.alphas).any():
             key = self.laws[int(np.argmax(self.alphas))]["key"]
-            reason = f"{key} jumps downward, or no limit can be proved on how steeply it falls: its alpha is infinite"
+            reason = f"{key} jumps downward, or no limit on its fall can be proved: its alpha is infinite"
         elif smallness == math.inf:
             reason = (
                 "the operator is not coercive: a piece of the mesh has no prescribed value, "
@@ -103,7 +103,7 @@ class DiffusionCheck:
     @cached_property
     def _share(self) -> float:
         """The part of the mass that every combination of the stages feels."""
-        tableau = self.time and self.time._tableau
+        tableau = self.time._tableau if self.time else None
         if tableau is None:
             return 1.0
         scaled = tableau._scaled / np.sqrt(np.outer(tableau.b, tableau.b))
@@ -142,8 +142,10 @@ class DiffusionCheck:
         """Test B - W at every stage. Returns why that is no proof, or nothing."""
         if not self._stages_share_a_mass:
             return "no condition is known for several stages with a capacity that changes or is stabilised"
-        if self._varies and self.time._count > _MOST_STEPS:
-            return f"the operator changes with time, and more than {_MOST_STEPS:,} steps are too many to examine"
+        if self.time and self._varies and self.time._count > _MOST_STEPS:
+            return (
+                f"the operator changes with time, and more than {_MOST_STEPS:,} steps are too many to examine"
+            )
         falls = self._mass_of_laws((True, False), self.alphas)
         last = None
         for t in every_stage(self.time) if self._varies else self.moments:
@@ -212,8 +214,10 @@ class DiffusionCheck:
         """The p-Laplacian is strictly monotone, but has no least eigenvalue to set against a falling law."""
         if not self._monotone:
             reason = (
-                "the p-Laplacian degenerates where u is flat, so there is no eigenvalue to compare with. A proof "
-                "needs laws that never fall, a scalar conductivity, no velocity, and a hold on each piece of the mesh"
+                "the p-Laplacian degenerates where u is flat, so there is no eigenvalue to compare with. "
+                "A proof "
+                "needs laws that never fall, a scalar conductivity, no velocity, and a hold on each piece "
+                "of the mesh"
             )
             return Verdict(None, reason, laws=self.laws)
         step = math.inf if self.time else None

@@ -16,7 +16,8 @@ def of_interpolation(rows: Rows, added: dict[int, float], steps: int) -> Iterato
     if swamped:
         common = math.lcm(*(row["steps"] for row in rows))
         yield (
-            f"its {steps} steps are no multiple of {', '.join(map(str, swamped))}, and interpolating between them "
+            f"its {steps} steps are no multiple of {', '.join(map(str, swamped))}, and interpolating "
+            f"between them "
             f"swamps the error there. Give the reference {-(-steps // common) * common} steps"
         )
 
@@ -27,7 +28,11 @@ def of_distance(rows: Rows, key: str, size: float, orthogonal: bool) -> Iterator
     A true error C hᵖ is measured as C (hᵖ - sizeᵖ). If it is `orthogonal` to the reference's error, as in
     the energy norm on nested meshes, their squares subtract instead.
     """
-    if len(rows) < 2 or not 0 < rows[-1]["error"] < rows[-2]["error"] or not 0 < size < rows[-1][key] < rows[-2][key]:
+    if (
+        len(rows) < 2
+        or not 0 < rows[-1]["error"] < rows[-2]["error"]
+        or not 0 < size < rows[-1][key] < rows[-2][key]
+    ):
         return
     coarse, fine = rows[-2:]
     power = 2 if orthogonal else 1

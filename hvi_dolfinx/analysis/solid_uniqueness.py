@@ -32,7 +32,9 @@ def examine_solid(run: SolidRun) -> Verdict:
             laws=laws,
         )
     if not run.material.instant:
-        return Verdict(None, "the monotonicity constant of a user's own stress or memory is not known", laws=laws)
+        return Verdict(
+            None, "the monotonicity constant of a user's own stress or memory is not known", laws=laws
+        )
     if not all(math.isfinite(value) for law in laws for name, value in law.items() if name != "key"):
         return Verdict(
             None,
@@ -58,7 +60,9 @@ def examine_solid(run: SolidRun) -> Verdict:
         for each in (2 * mu, 2 * mu + run.model.mesh.dim * lam)
     )
     if not monotonicity > 0:
-        return Verdict(None, "no positive least value can be proved of the moduli, as of any given in UFL", laws=laws)
+        return Verdict(
+            None, "no positive least value can be proved of the moduli, as of any given in UFL", laws=laws
+        )
     smallness = pencil.largest(diagonal_matrix(run.comm, weights.repeat(run.space.block))) / monotonicity
     if smallness < 1 - 1e-6:  # Lanczos's method approaches the eigenvalue from below
         return Verdict(True, "the smallness is below 1", smallness, laws, stationary_smallness=smallness)
@@ -79,7 +83,8 @@ def _laws(run: SolidRun) -> tuple[list[dict[str, Any]], np.ndarray]:
         none = np.full(len(own), np.inf)
         constants = {}
         if entry.normal is not None:
-            # A regularised law is no steeper than the true one, but its ramps may reach in from beyond the gap.
+            # A regularised law is no steeper than the true one, but its ramps may reach in from beyond the
+            # gap.
             gap = None if run.model.solver.regularization else run.contact.gaps[k]
             upper = none if gap is None else np.fmin(none, enclose(gap, box).value.high)
             constants["normal", "lipschitz"] = steepest(entry.normal, box, -none, upper, either_way=True)

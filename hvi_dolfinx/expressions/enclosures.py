@@ -106,7 +106,7 @@ def _in_domain(
 def _power(
     node: Expression, a: Enclosure, b: Enclosure, branching: bool
 ) -> tuple[Interval, Interval, Interval]:
-    base, gap = a.value, np.False_
+    base, gap = a.value, np.array(False)
     constant = node.args[1].op == "number"
     if not constant or node.args[1].payload % 1:
         base, gap = _in_domain(node.args[0], base, (0, np.inf), branching or not constant)
@@ -120,7 +120,9 @@ def _power(
         logarithm = ELEMENTARY["log"](base)
         value = choose(gap, EVERYTHING, ELEMENTARY["exp"](b.value * logarithm))
         growth = b.slope * logarithm + b.value * a.growth
-        slope = value * b.slope * logarithm + b.value * ELEMENTARY["exp"]((b.value - ONE) * logarithm) * a.slope
+        slope = (
+            value * b.slope * logarithm + b.value * ELEMENTARY["exp"]((b.value - ONE) * logarithm) * a.slope
+        )
     return value, choose(gap, EVERYTHING, slope), choose(gap, EVERYTHING, growth)
 
 
@@ -201,7 +203,7 @@ _SLOPES: dict[str, Callable[[Interval, Interval], Interval]] = {
 
 
 def _elementary(node: Expression, a: Enclosure, branching: bool) -> tuple[Interval, Interval, Interval]:
-    argument, gap = a.value, np.False_
+    argument, gap = a.value, np.array(False)
     if node.op in DOMAINS:
         argument, gap = _in_domain(node.args[0], argument, DOMAINS[node.op], branching)
     value = ELEMENTARY[node.op](argument)

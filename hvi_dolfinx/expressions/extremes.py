@@ -73,7 +73,8 @@ def supremum(function: Callable[[Box], Interval], boxes: Box, floor: float = -np
         budget -= len(chosen)
         if not pending.any() or budget < 0 or settled == np.inf:
             break
-        # Halve along the variable that, fixed at its middle, would lower the bound most; among equals, in turn.
+        # Halve along the variable that, fixed at its middle, would lower the bound most; among equals, in
+        # turn.
         gains = np.zeros((len(names), len(chosen)))
         for axis in range(len(names)) if divisible.any(axis=1).sum() > 1 else ():
             a, b = low[:, chosen], high[:, chosen]

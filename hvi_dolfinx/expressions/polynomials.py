@@ -53,4 +53,8 @@ def _collected(terms: list[tuple[_Monomial, float]]) -> _Polynomial:
     for monomial, value in terms:
         sums[monomial] = sums.get(monomial, 0) + value
         sizes[monomial] = sizes.get(monomial, 0) + abs(value)
-    return {monomial: value for monomial, value in sums.items() if value and not abs(value) < _ROUNDING * sizes[monomial]}
+    return {
+        monomial: value
+        for monomial, value in sums.items()
+        if value and not abs(value) < _ROUNDING * sizes[monomial]
+    }

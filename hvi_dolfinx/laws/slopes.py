@@ -17,7 +17,9 @@ LARGEST = 1e100  # the proofs cover arguments up to this size, the largest that 
 _UNDEFINED = Interval.point(np.nan)
 
 
-def steepest(law: Law, variables: Box, lower: np.ndarray, upper: np.ndarray, *, either_way: bool = False) -> float:
+def steepest(
+    law: Law, variables: Box, lower: np.ndarray, upper: np.ndarray, *, either_way: bool = False
+) -> float:
     """A bound α on the downward slope: (ξ - η)(u - v) ≥ -α (u - v)² for all ξ ∈ ∂j(u) and η ∈ ∂j(v).
 
     It is infinite where the graph jumps downward, and where no bound can be proved.

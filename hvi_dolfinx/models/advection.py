@@ -49,7 +49,7 @@ class Flow:
         self._warned = False
 
     def upwinding(self, v: Any) -> Any:
-        """τ b·∇v, which SUPG adds to the test function. With τ = h (coth Pe - 1/Pe) / 2|b| it is exact in 1D."""
+        """τ b·∇v, which SUPG adds to the test function. τ = h (coth Pe - 1/Pe) / 2|b| is exact in 1D."""
         peclet = ufl.max_value(self.peclet, 1e-3)
         share = ufl.conditional(self.peclet < 1e-3, self.peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
         return share / (2 * self._rate) * ufl.dot(self.velocity, ufl.grad(v))
@@ -57,7 +57,10 @@ class Flow:
     @cached_property
     def _roughness(self) -> Assembled:
         """Over its diagonal, this gives half the second differences along the flow."""
-        w, v = (ufl.dot(self.velocity, ufl.grad(each(self.space.V))) for each in (ufl.TrialFunction, ufl.TestFunction))
+        w, v = (
+            ufl.dot(self.velocity, ufl.grad(each(self.space.V)))
+            for each in (ufl.TrialFunction, ufl.TestFunction)
+        )
         return Assembled(self.space, w * v / self._rate * self.dx)
 
     @cached_property
@@ -79,17 +82,22 @@ class Flow:
         matrix = self._roughness()
         differences = np.abs(times(matrix, x)) / np.maximum(diagonal(matrix), 1e-300)
         spread = largest(comm, x, -np.inf) - smallest(comm, x)
-        if largest(comm, differences[wide & self._inside]) > max(_UNRESOLVED * spread, 1e-9 * largest(comm, np.abs(x))):
+        if largest(comm, differences[wide & self._inside]) > max(
+            _UNRESOLVED * spread, 1e-9 * largest(comm, np.abs(x))
+        ):
             self._warned = True
             warn(
                 comm,
-                f"the cell Péclet number reaches {worst:.3g} where u is not resolved, so u may oscillate along the "
+                f"the cell Péclet number reaches {worst:.3g} where u is not resolved, so u may oscillate "
+                f"along the "
                 'velocity. Refine until it is below 1, or set diffusion.stabilization = "streamline"',
             )
 
     @cached_property
     def _sampled(self) -> fem.Expression:
-        return fem.Expression(self.peclet, fem.functionspace(self.mesh.dolfinx, ("DG", 0)).element.interpolation_points)
+        return fem.Expression(
+            self.peclet, fem.functionspace(self.mesh.dolfinx, ("DG", 0)).element.interpolation_points
+        )
 
     def _cell_numbers(self) -> np.ndarray:
         """The Péclet number at the midpoint of each owned cell."""

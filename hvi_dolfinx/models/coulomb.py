@@ -32,7 +32,9 @@ def solve_with_pressure(
     for round_ in range(_MAX_ROUNDS):
         accuracy = max(tolerance / 2, min(1e-3 * certificate, 1e-4))
         try:
-            solution = (solver.solve if settled else solver.approximate)(operator, constraints(pressure), x, accuracy)
+            solution = (solver.solve if settled else solver.approximate)(
+                operator, constraints(pressure), x, accuracy
+            )
         except ConvergenceError:
             if round_:
                 raise

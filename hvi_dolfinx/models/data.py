@@ -214,7 +214,9 @@ def _rough(node: Expression, inner: list[bool]) -> bool:
 def is_scalar(matrix: Formulas) -> bool:
     """Whether the entries are those of one formula times the identity."""
     step = math.isqrt(len(matrix)) + 1
-    return all(repr(each) == repr(matrix[0]) if i % step == 0 else each.equals(0) for i, each in enumerate(matrix))
+    return all(
+        repr(each) == repr(matrix[0]) if i % step == 0 else each.equals(0) for i, each in enumerate(matrix)
+    )
 
 
 def position(point: np.ndarray, dim: int) -> str:

@@ -86,7 +86,9 @@ class Diffusion(Model):
                 return data.tensor(given[key], shape) if shape else data.ufl(given[key][0])
 
         w, v, u = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), fem.Function(space.V)
-        conductivity = coefficient("conductivity", () if is_scalar(given["conductivity"]) else (mesh.dim, mesh.dim))
+        conductivity = coefficient(
+            "conductivity", () if is_scalar(given["conductivity"]) else (mesh.dim, mesh.dim)
+        )
         gradient_degree = degree - mesh.dolfinx.ufl_cell().is_simplex
         lower_order = ufl.Form([])
         test = v  # of every term but the diffusion
@@ -112,7 +114,9 @@ class Diffusion(Model):
         else:
             base = min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6)
             order = base + data.degree(given["conductivity"], 4)
-            residual = PLaplacian(space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads)
+            residual = PLaplacian(
+                space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads
+            )
         mass = coefficient("capacity") * w * test * dx("capacity", 2 * degree)
         unknowns = Unknowns(
             mesh.comm,

@@ -1,4 +1,4 @@
-"""What the solver is told of a space: its fields, its connected pieces, and the motions that may cost no energy."""
+"""A space's fields, its connected pieces, and the motions that may cost no energy."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ def components_of(V: fem.FunctionSpace) -> list[Component]:
 
 
 def fields_of(V: fem.FunctionSpace) -> Fields:
-    """For a user's space: each sub-space, and each entry of a vector, may have units of its own. Collective."""
+    """Each sub-space of a user's, and each entry of a vector, may have units of its own. Collective."""
     if not V.num_sub_spaces:
         return Fields(V.mesh.comm)
     labels = np.zeros(owned_size(V), np.intp)
@@ -96,7 +96,7 @@ def pattern_of(space: Space) -> np.ndarray:
 
 
 def bodies_of(space: Space, mesh: Mesh | None = None) -> list[Body]:
-    """Each connected piece, with a shift of each component, and the rotations of each displacement. Collective.
+    """Each connected piece, with each component's shift and each displacement's rotations. Collective.
 
     Args:
         mesh: Gives the names of regions, and knows that a built-in shape is in one piece.
@@ -105,7 +105,9 @@ def bodies_of(space: Space, mesh: Mesh | None = None) -> list[Body]:
     motions = _motions(space, count, labels)
     if labels is None:
         return [Body(np.arange(space.size), motions)]
-    pieces = np.round(labels[: space.owned] if space.block > 1 else space.unknowns(labels.astype(float))).astype(int)
+    pieces = np.round(
+        labels[: space.owned] if space.block > 1 else space.unknowns(labels.astype(float))
+    ).astype(int)
     order = np.argsort(pieces, kind="stable")
     parts = np.split(order, np.searchsorted(pieces[order], np.arange(1, count)))
     places = _places(space, mesh, count, labels)
@@ -125,12 +127,18 @@ def _motions(space: Space, count: int, labels: np.ndarray | None) -> dict[str, n
         vector = each.stride == dim > 1
         field = each.path[:-1] if vector else each.path
         owner = f" of component {field[0] if len(field) == 1 else field}" if field else ""
-        name = f"translation along {COORDINATES[each.path[-1]]}{owner}" if vector else f"uniform shift{owner or ' of u'}"
+        name = (
+            f"translation along {COORDINATES[each.path[-1]]}{owner}"
+            if vector
+            else f"uniform shift{owner or ' of u'}"
+        )
         motions[name] = np.zeros(space.owned)
         motions[name][dofs] = 1
         if vector and each.path[-1] == dim - 1:
             piece = np.zeros(len(dofs), int) if labels is None else labels[dofs]
-            sums = total(space.comm, [np.bincount(piece, column, count) for column in (np.ones(len(dofs)), *points.T)])
+            sums = total(
+                space.comm, [np.bincount(piece, column, count) for column in (np.ones(len(dofs)), *points.T)]
+            )
             arms = points - (sums[1:] / sums[0].clip(1)).T[piece]
             axes = [entry[1] for entry in located[k - dim + 1 : k + 1]]
             for i, j in combinations(range(dim), 2):
@@ -154,7 +162,9 @@ def _places(space: Space, mesh: Mesh | None, count: int, labels: np.ndarray) -> 
     within = total(space.comm, [np.bincount(of_cell[group.entities], minlength=count) for group in regions])
     places = []
     for k in range(count):
-        names = ", ".join(f"'{group.name or group.tag}'" for group, cells in zip(regions, within, strict=True) if cells[k])
+        names = ", ".join(
+            f"'{group.name or group.tag}'" for group, cells in zip(regions, within, strict=True) if cells[k]
+        )
         box = f"from {position(0 - low[k], dim)} to {position(high[k], dim)}"
         places.append(f"the separate piece of the mesh {box}" + f", in region {names}," * bool(names))
     return places

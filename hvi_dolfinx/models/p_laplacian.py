@@ -1,8 +1,8 @@
 """The p-Laplacian: its exact residual, and a linearisation that does not fail where u is flat.
 
-With a(g) = |g|^(p-2) g, the tangent a'(∇u) vanishes with ∇u, and Newton's step then overshoots without limit. Its
-prediction of the flux, σ = a(∇u) + D ∇(step), is in balance with the load all the same. So the next D is the chord
-of a from ∇u to a⁻¹(σ), which becomes the tangent as the two meet: a primal-dual Newton method.
+With a(g) = |g|^(p-2) g, the tangent a'(∇u) vanishes with ∇u, and Newton's step then overshoots without limit.
+Its prediction of the flux, σ = a(∇u) + D ∇(step), is in balance with the load all the same. So the next D is
+the chord of a from ∇u to a⁻¹(σ), which becomes the tangent as the two meet: a primal-dual Newton method.
 """
 
 from collections.abc import Callable
@@ -89,7 +89,7 @@ class PLaplacian(Residual):
 
 
 def _chord(gradient: Any, target: Any, p: Any, floor: Any) -> Callable[[Any], Any]:
-    """D: the diffusivity of the longer of the two gradients, and along it the slope of a's chord between them."""
+    """D: the diffusivity of the longer gradient, and along that the slope of a's chord between the two."""
     longer = ufl.conditional(ufl.inner(gradient, gradient) >= ufl.inner(target, target), gradient, target)
     square = ufl.max_value(ufl.inner(longer, longer), _TINY)
     ratio = ufl.inner(gradient, target) / square
@@ -97,7 +97,8 @@ def _chord(gradient: Any, target: Any, p: Any, floor: Any) -> Callable[[Any], An
     slope = ufl.conditional(ratio > 1 - 1e-7, p - 1, slope)
     diffusivity = square ** ((p - 2) / 2)
     return lambda g: (
-        ufl.max_value(diffusivity, floor) * g + (slope - 1) * diffusivity * ufl.inner(longer, g) / square * longer
+        ufl.max_value(diffusivity, floor) * g
+        + (slope - 1) * diffusivity * ufl.inner(longer, g) / square * longer
     )
 
 
@@ -123,9 +124,15 @@ class _PLaplaceOperator(FormOperator):
         source = self.source
         comm = self.fields.comm
         mesh = source.space.V.mesh
-        extent = max(largest(comm, axis, -np.inf) + largest(comm, -axis, -np.inf) for axis in mesh.geometry.x.T)
+        extent = max(
+            largest(comm, axis, -np.inf) + largest(comm, -axis, -np.inf) for axis in mesh.geometry.x.T
+        )
         cells_across = source.space.V.dofmap.index_map.size_global ** (1 / mesh.topology.dim)
-        flux = largest(comm, np.abs(self.load) / self.fields.stiffness(source.laplacian())) * cells_across**2 / extent
+        flux = (
+            largest(comm, np.abs(self.load) / self.fields.stiffness(source.laplacian()))
+            * cells_across**2
+            / extent
+        )
         return (flux or 1.0) ** ((source.exponent - 2) / (source.exponent - 1))
 
     def linearise(self, x: np.ndarray) -> None:

@@ -1,8 +1,8 @@
 """A residual and its derivative, summed from each cell's own fluxes and never through a matrix.
 
-An entry of an assembled matrix is rounded by ε times the diagonal, so its rows no longer sum to zero. That is a
-false reaction, and in a stiff part at 300 K it outweighs the true loads. Here a cell first takes the gradient, and
-then hands out its flux: what rounding does to the flux leaves the cell's nodes in balance.
+An entry of an assembled matrix is rounded by ε times the diagonal, so its rows no longer sum to zero. That is
+a false reaction, and in a stiff part at 300 K it outweighs the true loads. Here a cell first takes the
+gradient, and then hands out its flux: what rounding does to the flux leaves the cell's nodes in balance.
 """
 
 from functools import cached_property
@@ -52,7 +52,9 @@ class PreciseForms:
         values = self.space.assign(self._values, x).x.array
         for k, dofs in enumerate(self._components):
             own = values[dofs]
-            least, greatest = maxima(self.space.comm, [-own.min(initial=np.inf), own.max(initial=-np.inf)]) * [-1, 1]
+            least, greatest = maxima(
+                self.space.comm, [-own.min(initial=np.inf), own.max(initial=-np.inf)]
+            ) * [-1, 1]
             # Subtracting is exact within a factor of two, and needless otherwise.
             near = abs(greatest - least) <= min(abs(least), abs(greatest))
             self._offset.value.flat[k] = offset = least if near else 0

@@ -35,8 +35,8 @@ class Result:
         residual: The largest certificate of any step so far.
         iterations: The Newton steps so far.
         path: How the systems were solved: "direct", "condensed", "multigrid", "custom" or "none".
-        algebraic_error: The largest of any step so far: an estimate of the distance from the exact solution of
-            the discrete problem, over the spread of u.
+        algebraic_error: The largest of any step so far: an estimate of the distance from the exact solution
+            of the discrete problem, over the spread of u.
         energy: The discrete energy, with j(0) = 0; in an evolution, the one that this step minimises. None if
             the problem has none.
         stable: Whether u is a local minimiser of that energy; None if there is none.
@@ -169,7 +169,7 @@ class Run(ABC):
             self.totals(),
             self.algebraic_error,
             energy,
-            self.solution and self.solution.stable,
+            self.solution.stable if self.solution else None,
         )
 
     @cached_property

@@ -59,7 +59,9 @@ class NodalValues:
         box = {name: Interval.point(values) for name, values in located(self.points).items()}
         # Short spans overestimate less.
         spans = pairwise(np.linspace(times.low, times.high, 33))
-        found = reduce(Interval.hull, (enclose(self._formula, box | {"t": Interval(*each)}).value for each in spans))
+        found = reduce(
+            Interval.hull, (enclose(self._formula, box | {"t": Interval(*each)}).value for each in spans)
+        )
         return Interval(*(np.broadcast_to(end, len(self.points)) for end in (found.low, found.high)))
 
     def __call__(self, t: float) -> np.ndarray:

@@ -1,8 +1,8 @@
 """From a residual to a bound on the error, by one more solve with the reduced Jacobian J.
 
 If no row's excess force, rounding included, is above ρ wᵢ, then the error is at most ρ |J⁻¹| w. Where J is an
-M-matrix that is ρ z for the solution of J z = w, and any z with J z ≥ w will do: so an iterative solve is checked
-row by row, and cannot overlook a soft mode. For other matrices, ρ |z| is an estimate.
+M-matrix that is ρ z for the solution of J z = w, and any z with J z ≥ w will do: so an iterative solve is
+checked row by row, and cannot overlook a soft mode. For other matrices, ρ |z| is an estimate.
 """
 
 from collections.abc import Callable
@@ -75,7 +75,7 @@ class ErrorBound:
         self.matrix: Matrix = operator.derivative(pieces.x)
         self.stiffness = stiffness_at(operator, pieces)
         self.curvature = pieces.least_curvature(resolution(operator, pieces.x))
-        self.excess = np.maximum(np.abs(pieces.excess) - pieces.rounding(), 0)
+        self.excess = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0)
         self.sizes = Certificate(operator, pieces.x).sizes(pieces.x, self.stiffness)
         # Fields of different units are each loaded in proportion to their size.
         units = np.where(self.sizes > 0, self.sizes, 1) if self.fields.count > 1 else np.ones(1)
@@ -89,13 +89,15 @@ class ErrorBound:
         if response is None:
             return self._failed(system)
         # A body that only rounding seems to hold may be anywhere.
-        if self._adrift() or (level and self._freedom(system) > self._freedom(self._system(self.pieces.slack > 0))):
+        if self._adrift() or (
+            level and self._freedom(system) > self._freedom(self._system(self.pieces.slack > 0))
+        ):
             return Sensitivity(np.full(self.fields.count, np.inf), 0.0, system, self.definite)
         condition = size_of(self.comm, response / self.units)
         return Sensitivity(level * self.fields.sizes(response), condition, system, self.definite)
 
     def of_correction(self) -> Sensitivity:
-        """For a correction, whose load is precise. What is left is its own residual, and the data's rounding."""
+        """For a correction, whose load is precise. Its own residual and the data's rounding are left."""
         pieces = self.pieces
         gross = self.operator.gross_load(pieces.x) + np.abs(pieces.force) + np.abs(pieces.resistance)
         system, response = self._released(ROUNDING * gross, 1.0, self._solved)
@@ -146,7 +148,11 @@ class ErrorBound:
                 break
             # Their neighbours would be next, so all that are nearly as weak go with them.
             weakness = 30 * largest(self.comm, (doubt / self.stiffness / self.units)[doubtful])
-            held = held & ~doubtful & (slack > (weakness if attempt < 2 else np.inf) * self.stiffness * self.units)
+            held = (
+                held
+                & ~doubtful
+                & (slack > (weakness if attempt < 2 else np.inf) * self.stiffness * self.units)
+            )
         return system, response
 
     def _solved(self, system: ReducedSystem, load: np.ndarray) -> np.ndarray | None:
@@ -166,15 +172,23 @@ def stiffness_at(operator: Operator, pieces: Pieces) -> np.ndarray:
 
 
 def residual_level(
-    operator: Operator, pieces: Pieces, stiffness: np.ndarray, sizes: np.ndarray, units: np.ndarray | float = 1.0
+    operator: Operator,
+    pieces: Pieces,
+    stiffness: np.ndarray,
+    sizes: np.ndarray,
+    units: np.ndarray | float = 1.0,
 ) -> float:
     """ρ: the largest excess force of a row, with what rounding may hide, over its stiffness and its unit."""
     forces = np.where(pieces.slack > 0, 0, np.abs(pieces.force))
-    excess = np.maximum(np.abs(pieces.excess) - pieces.rounding(), 0) + ROUNDING * forces
-    return largest(operator.fields.comm, (excess / stiffness + ROUNDING * operator.fields.at_rows(sizes)) / units)
+    excess = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0) + ROUNDING * forces
+    return largest(
+        operator.fields.comm, (excess / stiffness + ROUNDING * operator.fields.at_rows(sizes)) / units
+    )
 
 
-def supersolution(system: ReducedSystem, linear: LinearSolver, load: np.ndarray, definite: bool) -> np.ndarray | None:
+def supersolution(
+    system: ReducedSystem, linear: LinearSolver, load: np.ndarray, definite: bool
+) -> np.ndarray | None:
     """A z for which J z is between the load and three times it in every free row, or None. Collective.
 
     If `definite` is asked, conjugate gradients go on until they cannot have missed a negative curvature.

@@ -35,7 +35,8 @@ def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
 
 def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
     """The maximum norm."""
-    return largest(comm, [values.max(initial=0), -values.min(initial=0)])
+    size = float(max(values.max(initial=0), -values.min(initial=0)))
+    return size if comm.size == 1 and size < np.inf else largest(comm, size)
 
 
 def differ(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> bool:
@@ -98,7 +99,9 @@ def has_weak_diagonal(comm: MPI.Comm, matrix: PETSc.Mat) -> bool:
         size = np.abs(diagonal(matrix))
         root = np.sqrt(size).clip(1e-150)
         probe = np.random.default_rng(comm.rank).uniform(-1, 1, len(size)) / root
-        matrix.setAttr("weak", anywhere(comm, not (np.abs(times(matrix, probe)) <= 50 * root).all() or not size.all()))
+        matrix.setAttr(
+            "weak", anywhere(comm, not (np.abs(times(matrix, probe)) <= 50 * root).all() or not size.all())
+        )
     return matrix.getAttr("weak")
 
 

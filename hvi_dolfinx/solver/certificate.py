@@ -68,14 +68,18 @@ class Certificate:
 
     def measure(self, pieces: Pieces) -> Residuals:
         sizes = self.sizes(pieces.x, pieces.stiffness)
-        forces = np.maximum(np.abs(pieces.force), np.abs(pieces.law_force)) if pieces.constraints.laws else pieces.force
+        forces = (
+            np.maximum(np.abs(pieces.force), np.abs(pieces.law_force))
+            if pieces.constraints.laws
+            else pieces.force
+        )
         scale = self.scale(pieces.x, forces, pieces.stiffness, sizes)
         return residuals(self.fields.comm, pieces, scale, self.fields.at_rows(sizes))
 
 
 def residuals(comm: MPI.Comm, pieces: Pieces, scale: np.ndarray, size: np.ndarray) -> Residuals:
     unit = np.maximum(scale * pieces.stiffness, 1e-300)
-    unresolvable = pieces.rounding()
+    unresolvable = pieces.rounding
     true = (np.abs(pieces.excess) - unresolvable) / unit
     held = (np.abs(pieces.held_excess) - unresolvable) / unit
     crossing = true[(true > held) & ~pieces.barrier]

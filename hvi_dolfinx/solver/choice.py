@@ -26,7 +26,9 @@ def require_start(unknowns: Unknowns, options: Solver) -> None:
     if unknowns.lines is None or not unknowns.nodal:
         raise InputError('"coarse" needs diffusion on a built-in shape: use "regularized"', "solver.start")
     if options.path == "condensed":
-        raise InputError('a condensed wall has no coarser grids: use "regularized", or another path', "solver.start")
+        raise InputError(
+            'a condensed wall has no coarser grids: use "regularized", or another path', "solver.start"
+        )
 
 
 def can_factorise(unknowns: Unknowns, count: int) -> bool:

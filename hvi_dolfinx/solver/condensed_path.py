@@ -16,6 +16,7 @@ from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.dense import DenseSolver
 from hvi_dolfinx.solver.fields import Fields
 from hvi_dolfinx.solver.floating import LooseBodies, Motions
+from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
@@ -59,11 +60,17 @@ class CondensedPath:
         self._loose = [self._on_wall(each.unheld(prescribed)) for each in loose]
         self._pattern = condensation.on_wall(unknowns.pattern())
         wall = Unknowns(
-            MPI.COMM_SELF, len(self._stiffness), unknowns.dim, convex=unknowns.convex, pattern=self._wall_pattern
+            MPI.COMM_SELF,
+            len(self._stiffness),
+            unknowns.dim,
+            convex=unknowns.convex,
+            pattern=self._wall_pattern,
         )
         weights = np.maximum(np.abs(weights), self._stiffness) if self.comm.rank == 0 else self._stiffness
         region = fills_a_region(self.comm, constraints.nonsmooth, unknowns.dim)
-        self._wall = WholePath(wall, options, lambda *_: DenseSolver(symmetric), Wall(self._wall_motions, weights, region))
+        self._wall = WholePath(
+            wall, options, lambda *_: DenseSolver(symmetric), Wall(self._wall_motions, weights, region)
+        )
         self._symmetric = symmetric
         self._product: tuple[np.ndarray, np.ndarray] | None = None  # the last x, and the matrix times it
 
@@ -95,7 +102,12 @@ class CondensedPath:
         return Motions(MPI.COMM_SELF, Body(rows, named, motions.body.place), basis, basis)
 
     def solve(
-        self, operator: AffineOperator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float | None
+        self,
+        operator: AffineOperator,
+        constraints: Constraints,
+        x: np.ndarray,
+        tolerance: float,
+        aim: float | None,
     ) -> Outcome:
         """As `WholePath.solve`. An infinite condition number says that this path will not do."""
         comm = self.comm
@@ -130,6 +142,8 @@ class CondensedPath:
             force = operator.residual(x)
             with np.errstate(all="ignore"):
                 residual, level = self._residuals(certificate, local, x, force)
+            if not condensation.wall_size and comm.rank == 0:  # the sweeps were the step
+                log_step("exact" if origin is None else "refinement", 0, 0, residual)
             if residual <= tolerance or not outcome.converged:
                 break
             target /= 10
@@ -155,7 +169,7 @@ class CondensedPath:
         scale = certificate.scale(x, force, stiffness, sizes)
         pieces = pieces_at(local, x[wall], force[wall], stiffness[wall])
         distances = force * self._compliance
-        distances[wall] = np.maximum(np.abs(pieces.excess) - pieces.rounding(), 0) / pieces.stiffness
+        distances[wall] = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0) / pieces.stiffness
         gap = size_of(self.comm, distances)
         scale = np.maximum(scale, 1e-300)
         residual = size_of(self.comm, distances / scale) if np.ndim(scale) else gap / scale

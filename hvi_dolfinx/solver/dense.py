@@ -25,7 +25,9 @@ class DenseSolver:
         return False
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("The inactive rows of the wall's dense Schur complement are factorised by LAPACK\n")
+        viewer.printfASCII(
+            "The inactive rows of the wall's dense Schur complement are factorised by LAPACK\n"
+        )
 
     def solve(
         self,

@@ -44,7 +44,10 @@ class Examiner:
         self.loose = loose
         self.weights = weights
         self._matrix: Matrix | None = None  # of the last solve
-        self._worst: tuple[np.ndarray, np.ndarray, float] | None = None  # prescribed unknowns, falls, condition
+        self._symmetric = False  # whether it has an energy
+        self._worst: tuple[np.ndarray, np.ndarray, float] | None = (
+            None  # prescribed unknowns, falls, condition
+        )
 
     @cached_property
     def pattern(self) -> np.ndarray:
@@ -57,8 +60,17 @@ class Examiner:
 
         `aim` is the error, over the spread of x, for which a cheaper and looser bound will do.
         """
-        has_energy = self._has_energy(operator, pieces)
-        if outcome.converged and (known := self._by_worst_case(operator, pieces, aim, has_energy)):
+        repeated = isinstance(operator, AffineOperator) and operator.matrix is self._matrix
+        if not repeated:
+            self._matrix = operator.matrix if isinstance(operator, AffineOperator) else None
+            self._symmetric = self._has_energy(operator, pieces)
+            self._worst = None
+        has_energy = self._symmetric
+        if (
+            repeated
+            and outcome.converged
+            and (known := self._by_worst_case(operator, pieces, aim, has_energy))
+        ):
             return replace(outcome, error=known[0], condition=known[1], stable=has_energy or None), None
         suspect = not self.unknowns.convex or anywhere(self.comm, pieces.constraints.may_fall)
         tested = has_energy and suspect
@@ -70,7 +82,9 @@ class Examiner:
             if not found.definite:
                 found = self._sensitivity(operator, pieces, definite=False)
         stable = way is None if has_energy else None
-        return replace(outcome, error=found.error, condition=found.condition, stable=stable), way and way.x
+        return replace(outcome, error=found.error, condition=found.condition, stable=stable), (
+            way.x if way else None
+        )
 
     def _sensitivity(self, operator: Operator, pieces: Pieces, definite: bool) -> Sensitivity:
         if self.linear.custom and (definite or operator.ill_conditioned):
@@ -90,7 +104,11 @@ class Examiner:
         if not is_symmetric(self.comm, matrix, pieces.stiffness):
             return False
         fields = operator.fields
-        if fields.count > 1 and not isinstance(matrix, np.ndarray) and not fields.sizes(diagonal(matrix).clip(0)).all():
+        if (
+            fields.count > 1
+            and not isinstance(matrix, np.ndarray)
+            and not fields.sizes(diagonal(matrix).clip(0)).all()
+        ):
             return False
         least, greatest = fields.ranges(x)
         if isinstance(operator, AffineOperator) or (greatest - least > 1e-6 * np.abs(greatest)).all():
@@ -107,21 +125,26 @@ class Examiner:
         That solve holds only the prescribed values, and gives each law its steepest fall. Any active set and
         any slopes leave the system stiffer, and so definite if it was.
         """
-        if not isinstance(operator, AffineOperator) or operator.origin is not None or operator.ill_conditioned:
-            return None
-        if operator.matrix is not self._matrix:
-            self._matrix = operator.matrix
-            self._worst = None
+        if (
+            not isinstance(operator, AffineOperator)
+            or operator.origin is not None
+            or operator.ill_conditioned
+        ):
             return None
         constraints = pieces.constraints
         falls = _steepest_falls(constraints)
         worst = self._worst
         if worst is None or (
-            worst[2] < np.inf and anywhere(self.comm, (worst[0] & ~constraints.fixed).any() or (falls > worst[1]).any())
+            worst[2] < np.inf
+            and anywhere(self.comm, (worst[0] & ~constraints.fixed).any() or (falls > worst[1]).any())
         ):
             # A law that steepens from step to step would need a new solve each time.
             falls = falls if worst is None else 2 * falls
-            self._worst = worst = constraints.fixed, falls, self._worst_condition(operator, pieces, falls, has_energy)
+            self._worst = worst = (
+                constraints.fixed,
+                falls,
+                self._worst_condition(operator, pieces, falls, has_energy),
+            )
         sizes = Certificate(operator, pieces.x).sizes(pieces.x, pieces.stiffness)
         error = worst[2] * residual_level(operator, pieces, pieces.stiffness, sizes)
         least, greatest = operator.fields.ranges(pieces.x)
@@ -129,7 +152,9 @@ class Examiner:
             return np.full(operator.fields.count, error), worst[2]
         return None
 
-    def _worst_condition(self, operator: AffineOperator, pieces: Pieces, falls: np.ndarray, definite: bool) -> float:
+    def _worst_condition(
+        self, operator: AffineOperator, pieces: Pieces, falls: np.ndarray, definite: bool
+    ) -> float:
         fixed = pieces.constraints.fixed
         unbounded = anywhere(self.comm, not (falls <= pieces.stiffness).all())
         if unbounded or self.linear.custom or self.loose(operator, pieces.x, fixed):

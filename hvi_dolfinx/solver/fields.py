@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import anywhere, maxima
-from hvi_dolfinx.solver.algebra import Matrix, diagonal, fetch, has_weak_diagonal, rows_of
+from hvi_dolfinx.solver.algebra import Matrix, diagonal, fetch, has_weak_diagonal, rows_of, size_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,8 @@ class Fields:
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """The largest absolute value of each field."""
+        if self.labels is None:
+            return np.array([size_of(self.comm, values)])
         least, greatest = self.ranges(values)
         return np.maximum(np.maximum(-least, greatest), 0)
 
@@ -47,7 +49,7 @@ class Fields:
         return self if self.labels is None else Fields(self.comm, self.count, self.labels.repeat(count))
 
     def stiffness(self, matrix: PETSc.Mat, floor: float = 0.0) -> np.ndarray:
-        """A positive force per unit of each unknown: the size of the diagonal, where that is typical of its row.
+        """A positive force per unit of each unknown: the diagonal's size, if that is typical of its row.
 
         Elsewhere it is the largest entry within the field. A constraint's row has none, and takes the
         diagonal of its Schur complement. No row gets less than `floor` times the largest of its field.

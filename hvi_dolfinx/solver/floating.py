@@ -105,7 +105,9 @@ class Motions:
         named = np.column_stack([*self.body.motions.values(), motion[self.body.unknowns]])
         gram = total(self.comm, named[:, :-1].T @ named)
         shares = np.abs(np.linalg.lstsq(gram[:, :-1], gram[:, -1])[0]) * np.sqrt(gram.diagonal())
-        names = [name for name, share in zip(self.body.motions, shares, strict=True) if share > shares.max() / 20]
+        names = [
+            name for name, share in zip(self.body.motions, shares, strict=True) if share > shares.max() / 20
+        ]
         return f"{self.body.place or 'the solution'} against a {' with '.join(names)}"
 
 
@@ -127,7 +129,7 @@ class LooseBodies:
             self._candidates = [body for body in self.unknowns.bodies() if self._of(body).unheld(fixed).count]
         if self._candidates and (matrix := operator.jacobian(x)) is not self._matrix:
             self._matrix = matrix
-            found = (self._unresisted(body, operator, x) for body in self._candidates)
+            found = (self._unresisted(body, operator, x, ~fixed) for body in self._candidates)
             self._motions = [each for each in found if each.count and each.unheld(fixed).count]
             if self._motions and not is_symmetric(self.comm, matrix, operator.stiffness(x)):
                 self._motions = self._with_duals(matrix, operator.stiffness(x), fixed)
@@ -137,11 +139,10 @@ class LooseBodies:
         basis = np.array(list(body.motions.values())).reshape(len(body.motions), len(body.unknowns)).T
         return Motions(self.comm, body, basis, basis)
 
-    def _unresisted(self, body: Body, operator: Operator, x: np.ndarray) -> Motions:
+    def _unresisted(self, body: Body, operator: Operator, x: np.ndarray, moving: np.ndarray) -> Motions:
         stiffness = operator.stiffness(x)
         matrix = operator.jacobian(x)
         fields = operator.fields
-        moving = ~self._fixed
 
         def is_free(motion: np.ndarray) -> bool:
             sizes = fields.sizes(motion)
@@ -153,7 +154,9 @@ class LooseBodies:
             return abs(energy) <= 1e-27 * dot(self.comm, motion, stiffness * motion)
 
         whole = self._of(body)
-        kept = {name: motion for name, motion in body.motions.items() if is_free(whole.spread(motion, len(x)))}
+        kept = {
+            name: motion for name, motion in body.motions.items() if is_free(whole.spread(motion, len(x)))
+        }
         return self._of(replace(body, motions=kept))
 
     def _with_duals(self, matrix: Matrix, stiffness: np.ndarray, fixed: np.ndarray) -> list[Motions]:
@@ -178,7 +181,7 @@ class LooseBodies:
 
 
 def net_force(operator: Operator, pieces: Pieces, x: np.ndarray) -> np.ndarray:
-    """The residual at x on these pieces, for summing along a free motion. A matrix would add only rounding."""
+    """The residual at x on these pieces, to sum along a free motion. A matrix would add only rounding."""
     resistance = pieces.resistance if x is pieces.x else pieces.force_at(x)
     if isinstance(operator, AffineOperator):
         return resistance - operator.load
@@ -195,7 +198,7 @@ def blocked(pieces: Pieces, drift: np.ndarray, size: float) -> np.ndarray:
 def slide(
     comm: MPI.Comm, pieces: Pieces, drift: np.ndarray, driven: Callable[[np.ndarray], bool], reach: float
 ) -> float | None:
-    """How many times `drift` the state can move, until a node meets the end of its piece or is no longer `driven`.
+    """How many times `drift` the state moves, until a node meets the end of its piece or nothing is `driven`.
 
     Returns None if neither happens within `reach` times the drift.
     """

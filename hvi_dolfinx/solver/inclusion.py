@@ -1,4 +1,4 @@
-"""The solver's entrance: choose a path, solve, refine if need be, and return nothing that is not certified."""
+"""The solver's entrance: choose a path, solve, refine, and return nothing that is not certified."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -73,7 +73,7 @@ class InclusionSolver:
         self.repeated = repeated
         self.count = self.comm.allreduce(unknowns.size)
         self.limit = max(1e-6, 1e4 * options.tolerance)
-        self.aim = self.limit / 10
+        self.aim = self.limit / 2
         self._may_condense = constant
         self._condensed: CondensedPath | None = None
         self._uncondensable: object = None  # a matrix that proved so
@@ -83,6 +83,10 @@ class InclusionSolver:
         for key, value in FIXED_OPTIONS.items():
             if options.petsc.get(key, value) != value:
                 warn(self.comm, f"solver.petsc.{key} is ignored: the certified method needs {value!r}")
+        if options.path == "condensed" and (
+            unused := [key for key in options.petsc if not key.startswith("snes_")]
+        ):
+            warn(self.comm, f"solver.petsc.{unused[0]} has no effect: a condensed wall is solved by LAPACK")
         choice.require_start(unknowns, options)
 
     @property
@@ -108,7 +112,9 @@ class InclusionSolver:
         if constraints is not true:
             residual = self.certificate(operator, true, outcome.x, outcome.force)
         energy = partial(operator.energy, outcome.x, outcome.force)
-        return Solution(outcome.x, outcome.force, constraints, residual, outcome.steps, error, outcome.stable, energy)
+        return Solution(
+            outcome.x, outcome.force, constraints, residual, outcome.steps, error, outcome.stable, energy
+        )
 
     def approximate(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float) -> Solution:
         """A state with that scaled residual, for an outer iteration. Its error is not examined."""
@@ -118,12 +124,16 @@ class InclusionSolver:
             outcome = self._attempt(operator, constraints, x, tolerance, None)
             if outcome.converged or outcome.reason is ConvergedReason.NOT_HELD:
                 self._require(outcome, tolerance)
-                return Solution(outcome.x, outcome.force, constraints, outcome.certificate, outcome.steps, np.inf)
+                return Solution(
+                    outcome.x, outcome.force, constraints, outcome.certificate, outcome.steps, np.inf
+                )
         return self.solve(operator, true, x, tolerance)
 
     def _require(self, outcome: Outcome, tolerance: float) -> None:
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
+        if outcome.reason is ConvergedReason.LOOSE:
+            raise ConvergenceError(outcome.message)
         if not outcome.converged:
             raise ConvergenceError(
                 f"{outcome.message} (certificate {outcome.certificate:.1e} "
@@ -145,7 +155,11 @@ class InclusionSolver:
             if outcome.converged and error <= self.aim and outcome.condition <= self._trusted():
                 return replace(outcome, steps=steps), error
             if self._condensed and (outcome.converged or outcome.condition > choice.TRUSTED_CONDENSED):
-                if outcome.converged and error <= self.limit and outcome.condition <= choice.TRUSTED_CONDENSED:
+                if (
+                    outcome.converged
+                    and error <= self.limit
+                    and outcome.condition <= choice.TRUSTED_CONDENSED
+                ):
                     return replace(outcome, steps=steps), error
                 self._uncondensable = self._condensed.condensation.matrix
                 self._condensed = None
@@ -170,8 +184,12 @@ class InclusionSolver:
         error = np.inf if outcome.error is None else spread.relative(outcome.x, outcome.error, self.aim)
         # Rounding can stall a stiff problem far from its solution, but cannot make a sound one diverge.
         rounding = (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING)
-        noisy = outcome.reason in rounding or (isinstance(operator, AffineOperator) and outcome.condition > 1e6)
-        accurate = outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)
+        noisy = outcome.reason in rounding or (
+            isinstance(operator, AffineOperator) and outcome.condition > 1e6
+        )
+        accurate = (
+            outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)
+        )
         # A degenerate operator's condition number may fall with its error.
         hopeless = outcome.condition > self._trusted() and not operator.ill_conditioned
         if accurate or not noisy or hopeless:
@@ -183,7 +201,7 @@ class InclusionSolver:
         return refined(solve, spread, outcome, tolerance, self.aim)
 
     def _forces_resolved(self, operator: Operator, constraints: Constraints, outcome: Outcome) -> bool:
-        """Whether the reactions and multipliers stand out from the matrix's rounding, as u may do without them."""
+        """Whether the reactions and multipliers stand out from the matrix's rounding."""
         fields = operator.fields
         if not anywhere(self.comm, constraints.fixed.any() or constraints.nonsmooth.any()):
             return True
@@ -193,7 +211,11 @@ class InclusionSolver:
     def _judged(self, outcome: Outcome, error: float, spread: Spread) -> Outcome:
         """The outcome, as a failure that says why if its error is above the limit or unknown."""
         if outcome.condition > choice.TRUSTED_PRECISE and (outcome.converged or outcome.error is not None):
-            size = f"{outcome.condition:.0e}" if outcome.condition < np.inf else f"above {choice.TRUSTED_PRECISE:.0e}"
+            size = (
+                f"{outcome.condition:.0e}"
+                if outcome.condition < np.inf
+                else f"above {choice.TRUSTED_PRECISE:.0e}"
+            )
             return replace(outcome, reason=ConvergedReason.ILL_CONDITIONED, detail=size)
         if not outcome.converged or error <= self.limit:
             return outcome
@@ -202,7 +224,9 @@ class InclusionSolver:
         flat = (greatest - least) * self.limit < 1e-14 * np.abs(greatest)
         if flat.any():
             k = int(flat.argmax())
-            detail += f"u varies by only {greatest[k] - least[k]:.1e} about {greatest[k]:.6g}: subtract that offset"
+            detail += (
+                f"u varies by only {greatest[k] - least[k]:.1e} about {greatest[k]:.6g}: subtract that offset"
+            )
         else:
             detail += f"The condition number is {outcome.condition:.0e}: lessen the contrast or the grading"
         return replace(outcome, reason=ConvergedReason.UNRESOLVED, detail=detail + ", or raise the tolerance")
@@ -213,11 +237,17 @@ class InclusionSolver:
         if self._condensed and isinstance(operator, AffineOperator):
             return self._condensed.solve(operator, constraints, x, tolerance, aim)
         self._whole = self._whole or WholePath(self.unknowns, self.options, self._sparse_solver)
-        while operator.ill_conditioned and self._whole.linear.path == "multigrid" and self._whole.linear.escalate():
+        while (
+            operator.ill_conditioned
+            and self._whole.linear.path == "multigrid"
+            and self._whole.linear.escalate()
+        ):
             pass  # multigrid's own residual is blind to what it misses
         return self._whole.solve(operator, constraints, x, tolerance, aim)
 
-    def certificate(self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray) -> float:
+    def certificate(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray
+    ) -> float:
         """The scaled residual of a given state, where F(x) is `force`."""
         stiffness = operator.stiffness(x)
         certificate = Certificate(operator, x)
@@ -225,7 +255,7 @@ class InclusionSolver:
 
         def distances(constraints: Constraints) -> np.ndarray:
             pieces = pieces_at(constraints, x, force, stiffness)
-            return (np.abs(pieces.excess) - pieces.rounding()) / stiffness
+            return (np.abs(pieces.excess) - pieces.rounding) / stiffness
 
         with np.errstate(all="ignore"):
             gaps = distances(constraints)
@@ -261,7 +291,9 @@ class InclusionSolver:
         if forced or dense <= choice.MAX_DENSE:
             self._uncondensable = operator.matrix
             with suppress(ArithmeticError):  # the other paths can pivot
-                self._condensed = CondensedPath(self.unknowns, self.options, condensation, operator, constraints)
+                self._condensed = CondensedPath(
+                    self.unknowns, self.options, condensation, operator, constraints
+                )
                 self._uncondensable = None
 
     def _condensing_pays(self, constraints: Constraints) -> bool:
@@ -271,6 +303,8 @@ class InclusionSolver:
         if any(not key.startswith("snes_") for key in options.petsc):
             return False
         wall = int(total(self.comm, constraints.nonsmooth.sum()))
+        if options.petsc and not wall:  # SNES would have nothing to do, and its monitors nothing to tell
+            return False
         return choice.condensing_pays(self.unknowns, self.count, wall, self.repeated)
 
     def _sparse_solver(self, whole: WholePath, petsc: dict) -> SparseSolver:

@@ -32,6 +32,15 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# A sweep forward and one back keep the cycle symmetric, at half the work of two symmetric ones.
+_ONE_WAY_SWEEPS = {
+    "pc_mg_distinct_smoothup": None,
+    "mg_levels_pc_sor_local_forward": None,
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_ksp_max_it": 1,
+    "mg_levels_up_pc_type": "sor",
+    "mg_levels_up_pc_sor_local_backward": None,
+}
 # For a matrix that defeats multigrid and is too large to factorise, as strong advection in 3D can be.
 _INCOMPLETE = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "pc_type": "asm", "sub_pc_factor_levels": 1}
 
@@ -87,6 +96,7 @@ class SparseSolver:
     _step: PETSc.Vec
     _diagonal: np.ndarray
     _symmetric: bool
+    _krylov: str  # the method for when the factors are old
     _key: tuple[np.ndarray, ...]  # what the system was last made for
 
     def __init__(
@@ -160,7 +170,9 @@ class SparseSolver:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._ksp is not None:
-            viewer.printfASCII("The reduced system is solved in place, with each active row cut to its diagonal:\n")
+            viewer.printfASCII(
+                "The reduced system is solved in place, with each active row cut to its diagonal:\n"
+            )
             self._ksp.view(viewer)
 
     def _load(self, matrix: PETSc.Mat, curvature: Curvature, stiffness: np.ndarray, free: np.ndarray) -> None:
@@ -263,7 +275,9 @@ class SparseSolver:
         assert self._system is not None
         # FGMRES measures the true residual. With advection a smoother can diverge, and hide any error behind
         # a vast preconditioned one.
-        options: dict[str, Any] = {"ksp_type": "cg" if self._symmetric else "gmres" if self.custom else "fgmres"}
+        options: dict[str, Any] = {
+            "ksp_type": "cg" if self._symmetric else "gmres" if self.custom else "fgmres"
+        }
         if "pc_type" in self.options:
             if self.comm.size > 1 and self.options["pc_type"] in ("lu", "cholesky"):
                 options["pc_factor_mat_solver_type"] = "mumps"
@@ -271,7 +285,8 @@ class SparseSolver:
         if self._incomplete:
             return _INCOMPLETE
         if self.hierarchies:
-            return options | _MULTIGRID
+            tuned = any(key.startswith(("mg_", "pc_mg_")) for key in self.options)
+            return options | _MULTIGRID | ({} if tuned or not self._symmetric else _ONE_WAY_SWEEPS)
         options["pc_type"] = "cholesky" if self._symmetric else "lu"
         if self.comm.size == 1 and self._system.getSize()[0] < 20_000 and not (self._pivoting or self._weak):
             return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-100}
@@ -288,7 +303,9 @@ class SparseSolver:
         last_resort = self.path == "custom" or (
             len(self.hierarchies) == 1 and not self.can_factorise and self._symmetric
         )
-        patience = (10_000 if last_resort else 20 + 15 * digits) if fresh else self._rate * digits + self._price
+        patience = (
+            (10_000 if last_resort else 20 + 15 * digits) if fresh else self._rate * digits + self._price
+        )
         if self.path == "direct":  # new factors need no iteration
             ksp.setType("preonly" if fresh else self._krylov)
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
@@ -299,7 +316,9 @@ class SparseSolver:
             max_it=int(self.options.get("ksp_max_it", patience)),
         )
         # PETSc reads these at each solve, not when it is configured.
-        with petsc_options(ksp, {key: each for key, each in self.options.items() if key.startswith("ksp_view")}):
+        with petsc_options(
+            ksp, {key: each for key, each in self.options.items() if key.startswith("ksp_view")}
+        ):
             ksp.solve(self._rhs, self._step)
         count = ksp.getIterationNumber()
         self.iterations += count
@@ -320,7 +339,9 @@ class SparseSolver:
         if self._negative is None and not self.hierarchies:
             self._negative = anywhere(self.comm, ksp.pc.getFactorMatrix().getInertia()[0] > 0)
         if self._negative is None:
-            coarsest = np.vstack(self.comm.allgather(rows_of(ksp.pc.getMGCoarseSolve().getOperators()[0]).toarray()))
+            coarsest = np.vstack(
+                self.comm.allgather(rows_of(ksp.pc.getMGCoarseSolve().getOperators()[0]).toarray())
+            )
             try:
                 np.linalg.cholesky(coarsest)
                 self._negative = False

@@ -19,8 +19,8 @@ SHIFTS = (0, 0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1, 1e2, 1e4)
 def touching_margin(task: Task, pieces: Pieces) -> np.ndarray | float:
     """The multiplier that counts as none, since rounding can make it.
 
-    A node that touches its bound without pressing on it stays free. Otherwise a front that meets no resistance
-    would advance by one cell a step.
+    A node that touches its bound without pressing on it stays free. Otherwise a front that meets no
+    resistance would advance by one cell a step.
     """
     return 0.0 if task.operator.ill_conditioned else 4 * EPS * np.abs(pieces.x) * pieces.stiffness
 
@@ -28,8 +28,8 @@ def touching_margin(task: Task, pieces: Pieces) -> np.ndarray | float:
 class Linearisation:
     """The Newton system at one state. Collective.
 
-    If the load drives a body along a motion that nothing resists, the system has no solution. The step is then
-    a slide along that motion, until something does resist.
+    If the load drives a body along a motion that nothing resists, the system has no solution. The step is
+    then a slide along that motion, until something does resist.
 
     Args:
         loose: The motions that only laws and bounds can hold.

@@ -11,15 +11,20 @@ from hvi_dolfinx.solver.task import Iterate, Task
 logger = logging.getLogger("hvi_dolfinx.newton")
 
 
-def report_step(task: Task, iterate: Iterate, number: int) -> None:
+def report_step(task: Task, iterate: Iterate) -> None:
     """Log the state after a step. Collective, whether or not a rank listens."""
     comm = task.operator.fields.comm
     pieces = iterate.pieces
     if comm.size > 1 or logger.isEnabledFor(logging.DEBUG):
-        active = total(comm, (task.constraints.active(pieces.x, pieces.resting())).sum())
+        active = total(comm, task.constraints.active(pieces.x, pieces.resting()).sum())
         if comm.rank == 0:
-            line = "Newton step %3d  stage %-11s  width %-8.2g  active %-7d  residual %.2e"
-            logger.debug(line, number, task.stage, task.width, active, iterate.residuals.certificate)
+            log_step(task.stage, task.width, int(active), iterate.residuals.certificate)
+
+
+def log_step(stage: str, width: float, active: int, residual: float) -> None:
+    logger.debug(
+        "Newton step: stage %-11s  width %-8.2g  active %-7d  residual %.2e", stage, width, active, residual
+    )
 
 
 @contextmanager

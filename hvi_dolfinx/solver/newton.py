@@ -64,12 +64,14 @@ class Newton:
                     detail = self.linear.failure
                     reason = ConvergedReason.LINEAR_SOLVER if detail else _stall(iterate)
         pieces = iterate.pieces
-        outcome = Outcome(pieces.x, pieces.force, iterate.residuals.certificate, progress.steps, reason, detail)
+        outcome = Outcome(
+            pieces.x, pieces.force, iterate.residuals.certificate, progress.steps, reason, detail
+        )
         return outcome, pieces
 
 
 def _on_new_pieces(task: Task, certificate: Certificate, iterate: Iterate, progress: Progress) -> Iterate:
-    """The same state, with each node that rests on a break on the piece that its multiplier pushes it into."""
+    """The same state, with each node on a break put on the piece that its multiplier pushes it into."""
     if iterate.residuals.certificate <= task.tolerance:
         return iterate
     old = iterate.pieces
@@ -79,7 +81,7 @@ def _on_new_pieces(task: Task, certificate: Certificate, iterate: Iterate, progr
             return iterate
         # A cascade of crossings is progress, and does not count towards a generous limit.
         progress.least = np.inf
-        progress.limit += 100 < task.limit and progress.limit < 50 * task.limit
+        progress.limit += task.limit > 100 and progress.limit < 50 * task.limit
     return evaluate(task, certificate, old.x, old.force)
 
 

@@ -41,7 +41,8 @@ class Unknowns:
         pattern: Gives irregular values in [-1, 1] that do not depend on the ranks, to break ties with.
         lines, points, frames: On a tensor grid: its lines, the owned nodes, and the map from Cartesian
             components.
-        nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them too.
+        nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them
+            too.
     """
 
     comm: MPI.Comm

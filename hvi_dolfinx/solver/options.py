@@ -65,7 +65,7 @@ def prefix_of(target: Any) -> str:
 @contextmanager
 def petsc_options(target: Any, options: Mapping[str, Any]) -> Iterator[None]:
     """Offer `options` to a PETSc object under a prefix of its own, and leave none in the global database."""
-    database = PETSc.Options(prefix_of(target))
+    database = PETSc.Options(prefix_of(target)) if options else {}
     for key, value in options.items():
         database[key] = value
     try:

@@ -123,6 +123,7 @@ class Pieces:
         slope = self.constraints.slope(self.x, self.leftward)
         return np.where(np.isnan(slope), limit, np.clip(slope, -limit, limit))
 
+    @cached_property
     def rounding(self) -> np.ndarray | float:
         """The force that a steep law changes by within the rounding of x, and that no x can resolve."""
         if not self.constraints.laws or not (self.slope > 100 * self.stiffness).any():

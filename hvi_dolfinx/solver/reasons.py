@@ -13,6 +13,7 @@ class ConvergedReason(Enum):
     STEP_LIMIT = "the limit on Newton steps was reached"
     NOT_FINITE = "the residual is not finite: a law or a coefficient is undefined at this state"
     NOT_HELD = "nothing holds {}: the load drives that motion, and no prescribed value, bound or law stops it"
+    LOOSE = "nothing holds {}: that piece has no prescribed value, bound or law. Is the geometry fused?"
     LINEAR_SOLVER = "the linear solver failed ({})"
     STALLED = (
         "Newton's method stalled. A jump inside a piece does that: make it one of the breaks. "

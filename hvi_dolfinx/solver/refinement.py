@@ -57,10 +57,11 @@ class Spread:
 def refined(
     solve: CorrectionSolver, spread: Spread, outcome: Outcome, tolerance: float, aim: float
 ) -> tuple[Outcome, float]:
-    """Correct the state until its error meets the aim or falls no further. Returns it, and that error. Collective.
+    """Correct the state until its error meets the aim or falls no further. Returns both. Collective.
 
-    A correction δ solves 0 ∈ F(x) + F'(x) δ + ∂j(x + δ) + N(x + δ), with F(x) taken precisely. Its size is the
-    error of x, and is taken for that of x + δ too. The forces are those of the exact sum, before it is rounded.
+    A correction δ solves 0 ∈ F(x) + F'(x) δ + ∂j(x + δ) + N(x + δ), with F(x) taken precisely. Its size is
+    the error of x, and is taken for that of x + δ too. The forces are those of the exact sum, before it is
+    rounded.
     """
     operator = spread.operator
     constraints = spread.constraints

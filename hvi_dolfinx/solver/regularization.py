@@ -90,7 +90,7 @@ def regularized(true: Constraints, springs: np.ndarray, exact_bounds: bool) -> R
 
 
 def tightened(constraints: Regularized, x: np.ndarray, factor: float) -> np.ndarray:
-    """The state that keeps its multipliers when the springs get stiffer by `factor`, which may be infinite."""
+    """The state that keeps its multipliers when the springs stiffen by `factor`, which may be infinite."""
     proximal = constraints.proximal(x)
     result = np.where(proximal.active, proximal.point + (x - proximal.point) / factor, x)
     if discs := constraints.discs:

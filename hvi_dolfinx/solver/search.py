@@ -124,7 +124,10 @@ class LineSearch:
         for length in 0.5 ** np.arange(20):
             trial = self.trial(length * step)
             miss = trial.force - pieces.force - times(jacobian, trial.x - pieces.x)
-            if isinstance(self.operator, AffineOperator) or dot(self.comm, miss, weights * miss) <= length**2 * allowed:
+            if (
+                isinstance(self.operator, AffineOperator)
+                or dot(self.comm, miss, weights * miss) <= length**2 * allowed
+            ):
                 return replace(trial, rise=0.0)
         return None
 

@@ -1,7 +1,7 @@
 """Laws and bounds as seen by a correction δ to a state.
 
-The sum x + δ is never rounded to decide on which side of a bound or a break it lies. A correction thus resolves
-differences far below the spacing of the numbers near x, which in a stiff part carry whole forces.
+The sum x + δ is never rounded to decide on which side of a bound or a break it lies. A correction thus
+resolves differences far below the spacing of the numbers near x, which in a stiff part carry whole forces.
 """
 
 from dataclasses import dataclass, replace

@@ -86,8 +86,14 @@ class SmoothProblem:
             trial = self._trial
             x = x.copy()
             # The line search has mostly been there already.
-            force = self.task.operator.residual(x) if trial is None or differ(self.comm, x, trial.x) else trial.force
-            self._iterate = evaluate(self.task, self.certificate, x, force, self.start.pieces, Hold.EVERYTHING)
+            force = (
+                self.task.operator.residual(x)
+                if trial is None or differ(self.comm, x, trial.x)
+                else trial.force
+            )
+            self._iterate = evaluate(
+                self.task, self.certificate, x, force, self.start.pieces, Hold.EVERYTHING
+            )
         return self._iterate
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -107,7 +113,7 @@ class SmoothProblem:
         self.linearisation = Linearisation(self.task, pieces, self.loose(pieces.x), self.progress.damping)
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
-        """An inexact Newton step: no more accurate than the tolerance needs, or a moving active set deserves."""
+        """An inexact step: no more accurate than the tolerance needs, or a moving active set deserves."""
         task = self.task
         last = self.progress.inactive
         steady = last is not None and not differ(self.comm, inactive, last)
@@ -143,7 +149,9 @@ class SmoothProblem:
                 return SNESReason.DIVERGED_LOCAL_MIN
         elif solved_on_pieces(task, self._iterate):
             return SNESReason.CONVERGED_FNORM_RELATIVE
-        elif residuals.crossing > task.tolerance or (not task.nearest and residuals.certificate > residuals.on_pieces):
+        elif residuals.crossing > task.tolerance or (
+            not task.nearest and residuals.certificate > residuals.on_pieces
+        ):
             return SNESReason.CONVERGED_ITS  # some nodes are due on other pieces
         elif task.settled and task.settled(self.linearisation.pieces.x, self._trial.x):
             return SNESReason.CONVERGED_SNORM_RELATIVE
@@ -156,7 +164,7 @@ class SmoothProblem:
         progress.steps += 1
         progress.damping = max(self.linearisation.damping - 1, 0)
         progress.monotone = max(progress.monotone - 1, 0)
-        report_step(self.task, self._iterate, progress.steps)
+        report_step(self.task, self._iterate)
         self.watchdog.record(trial, self._iterate)
         if not self.watchdog.relaxed:
             residual = self._iterate.residuals.certificate

@@ -51,9 +51,7 @@ class Pencil:
         shifted.shift(-1e-13)
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(shifted)
-        with petsc_options(
-            ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE
-        ):
+        with petsc_options(ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE):
             ksp.setFromOptions()
             ksp.setUp()
         if self._iterative:  # CG breaks down on a matrix that is not

@@ -38,7 +38,8 @@ def descent(
             return None
         low, high = pieces.reach
         barred = [
-            ((pieces.x <= low) & (each < 0)) | ((pieces.x >= high) & (each > 0)) for each in (direction, -direction)
+            ((pieces.x <= low) & (each < 0)) | ((pieces.x >= high) & (each > 0))
+            for each in (direction, -direction)
         ]
         for sense in (1, -1):
             if found := _along(operator, pieces, sense * direction):
@@ -57,8 +58,8 @@ def least_curvature(
 ) -> np.ndarray | None:
     """A direction v with vᵀ H v < 0 for the symmetric system H, or None. Collective.
 
-    H is split as K - N, where K is positive definite and N holds the falling slopes and a shift. A direction of
-    negative curvature is an eigenvector of K⁻¹ N with an eigenvalue above 1, which Lanczos's method finds.
+    H is split as K - N, where K is positive definite and N holds the falling slopes and a shift. A direction
+    of negative curvature is an eigenvector of K⁻¹ N with an eigenvalue above 1, which Lanczos's method finds.
     """
     comm = system.comm
     convex = pieces.curvature(convex=True)

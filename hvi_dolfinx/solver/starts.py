@@ -40,8 +40,10 @@ def fills_a_region(comm: MPI.Comm, marked: np.ndarray, dim: int) -> bool:
     return bool(count > 6**dim and count >= min(8 * size ** (1 - 1 / dim), size / 2))
 
 
-def by_regularization(newton: Newton, task: Task, x: np.ndarray, dim: int, region: bool) -> tuple[np.ndarray, int]:
-    """Follow the regularised problem while its ramps narrow. Returns the state and the steps taken. Collective.
+def by_regularization(
+    newton: Newton, task: Task, x: np.ndarray, dim: int, region: bool
+) -> tuple[np.ndarray, int]:
+    """Follow the regularised problem while its ramps narrow. Returns the state and the steps. Collective.
 
     A Newton step moves the free boundary by the width of the layer that the springs set. That starts near the
     domain's own size, and is halved from stage to stage until it is one cell. No mesh hierarchy is needed.
@@ -78,8 +80,6 @@ def by_regularization(newton: Newton, task: Task, x: np.ndarray, dim: int, regio
             return tightened(constraints, x, np.inf), steps
         x = tightened(constraints, x, _TIGHTENING)
         share *= _TIGHTENING
-
-
 
 
 def _width(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> float:
@@ -155,7 +155,9 @@ def _coarse_constraints(fine: Constraints, level: Level, kept: np.ndarray) -> Co
     return replace(taken, laws=laws)
 
 
-def _prolonged(comm: MPI.Comm, level: Level, kept: np.ndarray, fine: Constraints, y: np.ndarray) -> np.ndarray:
+def _prolonged(
+    comm: MPI.Comm, level: Level, kept: np.ndarray, fine: Constraints, y: np.ndarray
+) -> np.ndarray:
     """Interpolate, and put a node on its bound, or on a jump, if all its parents are on theirs."""
     x = times(level.prolongation, y)
     ledges = [fine.lower, fine.upper]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import anywhere, total
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.examination import Examiner
 from hvi_dolfinx.solver.floating import LooseBodies
@@ -62,7 +62,9 @@ class WholePath:
         loose = wall.loose if wall else LooseBodies(unknowns)
         self.linear = linear(self, dict(options.petsc))
         self.newton = Newton(self.comm, unknowns.size, self.linear, options.petsc, loose)
-        self.examiner = Examiner(unknowns, self.linear, lambda: linear(self, {}), loose, wall and wall.weights)
+        self.examiner = Examiner(
+            unknowns, self.linear, lambda: linear(self, {}), loose, wall.weights if wall else None
+        )
         count = self.comm.allreduce(unknowns.size)
         self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
         self._solves = 0
@@ -81,8 +83,10 @@ class WholePath:
             aim: The error, over the spread of x, that is small enough. None to leave the result unexamined.
         """
         stage = "exact" if operator.origin is None else "refinement"
-        task = Task(operator, constraints, tolerance, self._limit, stage)
+        task = Task(operator, constraints, tolerance, self._limit, stage, self.options.regularization or 0.0)
         with np.errstate(all="ignore"):
+            if place := self._loose_piece(task, np.clip(x, constraints.lower, constraints.upper)):
+                return Outcome(x, x, np.inf, 0, ConvergedReason.LOOSE, place)
             outcome, pieces = self._stationary(task, x)
             if aim is None or outcome.reason in _HOPELESS[:2]:
                 return outcome
@@ -94,8 +98,21 @@ class WholePath:
                 outcome.steps += below.steps
                 if not below.converged:
                     break
-                outcome, lower = self.examiner.examine(operator, replace(below, steps=outcome.steps), pieces, aim)
+                outcome, lower = self.examiner.examine(
+                    operator, replace(below, steps=outcome.steps), pieces, aim
+                )
         return outcome
+
+    def _loose_piece(self, task: Task, x: np.ndarray) -> str:
+        """Names a separate piece of the mesh that nothing holds. Even unloaded, its values are arbitrary."""
+        constraints = task.constraints
+        for each in self.newton.loose(task.operator, x, constraints.fixed):
+            rows = each.body.unknowns
+            if each.body.place and not anywhere(
+                self.comm, (constraints.fixed | constraints.nonsmooth)[rows].any()
+            ):
+                return each.describe(each.spread(each.basis[:, 0], len(x)))
+        return ""
 
     def _stationary(self, task: Task, x: np.ndarray) -> tuple[Outcome, Pieces]:
         """Try one start after another, each from the lowest state so far."""
@@ -112,7 +129,9 @@ class WholePath:
             outcome, pieces = self.newton.solve(finish, guess)
             steps += outcome.steps
             if start == "previous":
-                self._slow = outcome.steps > (4 if self._has_grids else _PATIENCE - 1)
+                self._slow = outcome.steps > (
+                    4 if self._has_grids and self.unknowns.block == 1 else _PATIENCE - 1
+                )
                 if outcome.converged or outcome.reason in _HOPELESS:
                     break
                 x = outcome.x
