@@ -13,8 +13,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+import hvi_dolfinx as hvi
 from hvi_dolfinx.cases.bundled import find_case
 from hvi_dolfinx.cases.case import load_case
+from hvi_dolfinx.parallel import on_root
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
@@ -96,3 +98,14 @@ def summary_of(folder):
 def example(name, *settings, comm=COMM):
     """A bundled case, changed as by --set."""
     return load_case(find_case(name), settings, comm)
+
+
+def two_blocks(folder):
+    """Two unit squares side by side that share no node."""
+    text = """SetFactory("OpenCASCADE");
+    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; MeshSize{:} = 0.25;
+    Physical Surface("first") = {1}; Physical Surface("second") = {2};
+    Physical Curve("left") = {4}; Physical Curve("base1") = {1}; Physical Curve("base2") = {5};
+    """
+    on_root(COMM, lambda: (folder / "blocks.geo").write_text(text))
+    return hvi.Mesh(file=folder / "blocks.geo")

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -109,3 +110,22 @@ def test_the_command_writes_every_format(folder):
 def test_an_impossible_study_is_refused(plan, message):
     with pytest.raises(hvi.InputError, match=message):
         hvi.study(example("elliptic-both", "mesh.cells=2").model, **plan)
+
+
+@pytest.mark.serial
+def test_a_reference_that_is_too_coarse_is_warned_of():
+    def decay(**scheme):
+        time = hvi.Time(end=0.5, steps=10, initial="sin(pi * x)", **scheme)
+        return hvi.Diffusion(hvi.Mesh([0, 1], 8), boundary=[hvi.Boundary("all", value=0)], time=time)
+
+    radau = decay(scheme="radau-iia", stages=3)
+    with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*no multiple of 30.*240 steps"):
+        hvi.study(radau, steps=[10, 20, 30, 40], norm="L2")
+    with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*last order in k"):
+        hvi.study(decay(), steps=[20, 40], reference={"steps": 80})
+    with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*last order in h"):
+        hvi.study(decay(), cells=[4, 8], reference={"cells": 10}, norm="L2")
+    with warnings.catch_warnings(action="error"):
+        rows = hvi.study(radau, steps=[10, 20, 30, 40], reference={"steps": 240}, norm="L2").time
+        hvi.study(decay(), steps=[20, 40])
+    assert [row["order"] for row in rows[1:]] == pytest.approx([5, 5, 5], abs=0.1)

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Boundary, Interior
-from support import SQUARE, example, hvi_command
+from support import SQUARE, example, hvi_command, two_blocks
 
 
 def rod(law, lower=None, **arguments):
@@ -113,3 +113,120 @@ def test_a_solid():
 def test_solve_warns_of_a_downward_jump(folder):
     with pytest.warns(hvi.ModelWarning, match=r"boundary\[1\].law jumps downward"):
         hvi.solve(rod(hvi.laws.sawtooth(1, 1)), folder)
+
+
+def bar(held, law, lower=None, regularization=None, **keys):
+    """s = u(1) solves s - held + law(s) = 0."""
+    ends = [Boundary("left", value=held), Boundary("right", law=law, lower=lower)]
+    solver = hvi.Solver(regularization=regularization)
+    return hvi.Diffusion(hvi.Mesh([0, 1], 2), boundary=ends, solver=solver, **keys)
+
+
+def piece(text):
+    return hvi.Law([], [text])
+
+
+def quick(**time):
+    return {"capacity": 1e-3, "time": hvi.Time(**time)}
+
+
+SEVERAL = {
+    "a fall far from 0": lambda: bar(300, piece("-2 * tanh((u - 300) / 0.1)")),
+    "a narrow notch": lambda: bar(1.5, piece("-max(0, 1 - 100 * abs(u - 2.05))")),
+    "a narrower bell": lambda: bar(7, piece("-1e-6 * exp(-1e14 * (u - 7.0000005)**2)")),
+    "a pole": lambda: bar(0, piece("-1 / u")),
+    "a gap in the domain": lambda: bar(0, piece("tanh(u) * (sqrt(u**2 - 1) - 3)")),
+    "a function with no formula": lambda: bar(
+        0, hvi.Law([], [lambda u: -2 * np.clip(np.asarray(u, float), -1, 1)])
+    ),
+    "a ramp that reaches past the bound": lambda: bar(1, hvi.Law([-0.01], [5, 0]), 0, 0.5),
+    "a pulse in a law": lambda: bar(
+        0, piece("u**3 - where(0.475 < t < 0.485, 5, 0) * u"), **quick(end=1, steps=100)
+    ),
+    "a pulse in a jump": lambda: bar(
+        0, hvi.Law([0], [0, "where(0.475 < t < 0.485, -1, 1)"]), **quick(end=1, steps=100)
+    ),
+    "a pulse in a bound": lambda: bar(
+        0, piece("u**3 - 5 * u"), "where(0.475 < t < 0.485, -9, 2)", **quick(end=1, steps=100, initial=2)
+    ),
+    "a stage": lambda: bar(
+        0, piece("u**3 - 8 * sin(pi * t)**2 * u"), **quick(end=2, steps=2, scheme="radau-iia")
+    ),
+    "a step that ignores the bound": lambda: bar(
+        0, piece("u**3 - 5 * u"), 2, **quick(end=1, steps=1, scheme="implicit-truncation")
+    ),
+    "a pulse in the reaction": lambda: bar(
+        0, None, reaction="where(0.1 < t < 0.15, -30, 0)", **quick(end=1, steps=16)
+    ),
+    "a pulse in the conductivity": lambda: bar(
+        0, piece("-0.5 * tanh(u)"), conductivity="where(0.1 < t < 0.15, 0.1, 1)", **quick(end=1, steps=16)
+    ),
+    "a flat law that alone holds the 4-Laplacian": lambda: hvi.Diffusion(
+        hvi.Mesh([0, 1], 2),
+        exponent=4,
+        capacity=0,
+        boundary=[Boundary("all", law=hvi.laws.thick_wall(1, low=0, high=1))],
+        time=hvi.Time(end=1, steps=2),
+    ),
+    "a 10-Laplacian that is not monotone": lambda: hvi.Diffusion(
+        hvi.Mesh(SQUARE, 2), exponent=10, conductivity=[[100, 0], [0, 1]], boundary=[Boundary("all", value=0)]
+    ),
+}
+UNIQUE = {
+    "a cubic far from 0": lambda: bar(300, piece("(u - 300)**3")),
+    "a saturating law": lambda: bar(0, piece("u / (1 + u**2)")),
+    "a falling sigmoid": lambda: bar(0, piece("3 / (1 + exp(u))")),
+    "a jump beyond the bound": lambda: bar(1, hvi.Law([-0.01], [5, 0]), 0),
+    "a jump that its ramp tames": lambda: bar(1, hvi.Law([0], [0.2, 0]), None, 0.5),
+    "a break that moves": lambda: bar(
+        0, hvi.laws.one_way_wall("1 + t", at="sin(t)"), **quick(end=1, steps=9)
+    ),
+    "stages": lambda: bar(
+        0, piece("u**3 - 0.5 * sin(pi * t)**2 * u"), **quick(end=2, steps=2, scheme="radau-iia")
+    ),
+    "an operator in t": lambda: bar(
+        0, piece("-0.5 * tanh(u)"), conductivity="1 + t", **quick(end=1, steps=9)
+    ),
+    "a million steps": lambda: bar(0, piece("u**3"), conductivity="1 + t", **quick(end=1, steps=10**6)),
+    "a held 4-Laplacian": lambda: bar(0, None, exponent=4),
+    "a 4-Laplacian with a capacity": lambda: hvi.Diffusion(
+        hvi.Mesh([0, 1], 2), exponent=4, time=hvi.Time(end=1, steps=2)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", [*SEVERAL, *UNIQUE])
+def test_yes_is_said_only_with_a_proof(name):
+    assert hvi.check((SEVERAL | UNIQUE)[name]()).unique is (True if name in UNIQUE else None)
+
+
+@pytest.mark.parametrize("exponent", [2, 4])
+def test_each_piece_of_the_mesh_needs_a_hold(folder, exponent):
+    def verdict(**second):
+        boundary = [Boundary("left", value=0), Boundary("base2", **second)]
+        return hvi.check(hvi.Diffusion(two_blocks(folder), exponent=exponent, boundary=boundary)).unique
+
+    assert (verdict(lower=0), verdict(value=0)) == (None, True)
+
+
+@pytest.mark.parametrize(
+    ("keys", "smallness"),
+    [
+        ({"lame": [0, "where(0.475 < t < 0.485, 0.05, 5)"]}, 10),
+        ({"lame": [0, 5], "memory": [hvi.Memory("-90 * exp(-t)")]}, 1),
+    ],
+)
+def test_a_solid_is_as_soft_as_it_ever_gets(keys, smallness):
+    """The squared trace constant and the law's constant are 1, so the smallness is 1 / 2μ."""
+    model = hvi.Solid(
+        hvi.Mesh([[0, 0], [0.01, 1]], [1, 4], cell="quadrilateral"),
+        boundary=[
+            Boundary(["left", "right"], displacement=[0, "free"]),
+            Boundary("top", displacement=[0, 0]),
+        ],
+        contact=[hvi.Contact("bottom", normal=hvi.Law([], ["-un"]))],
+        time=hvi.Time(end=1, steps=100),
+        **keys,
+    )
+    verdict = hvi.check(model)
+    assert (verdict.unique, verdict.smallness) == (None, pytest.approx(smallness))

@@ -62,7 +62,7 @@ class Loads:
         v = ufl.TestFunction(self.space.V) if test is None else test
         for i, formula in enumerate(formulas):
             for factor, shape in separated(formula):
-                rule = over(degree=self.degree + self.data.degree([shape], self.degree + 4))
+                rule = over(degree=self.data.degree([shape], self.degree + 4, self.degree))
                 try:
                     form = self.data.ufl(shape) * (v[i] if v.ufl_shape else v) * rule
                 except InputError as error:

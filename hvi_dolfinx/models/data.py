@@ -110,8 +110,8 @@ class Data:
             entries[i] = self.ufl(each)
         return ufl.as_tensor(entries.reshape(shape).tolist())
 
-    def degree(self, formulas: Formulas, cap: int) -> int:
-        """How much the formulas add to a quadrature degree."""
+    def degree(self, formulas: Formulas, cap: int, base: int = 0) -> int:
+        """The quadrature degree for the formulas times a polynomial of the degree `base`."""
 
         def estimate(formula: Expression) -> int:
             if formula.variables <= {"t"}:
@@ -122,7 +122,14 @@ class Data:
             self.mesh._lines is None
             and not self.mesh.dolfinx.ufl_domain().is_piecewise_linear_simplex_domain()
         )
-        return min(max(map(estimate, formulas), default=0), cap) + 2 * distorted
+        degree = base + min(max(map(estimate, formulas), default=0), cap) + 2 * distorted
+        if self.mesh.dolfinx.topology.cell_type.name == "tetrahedron" and any(
+            each.fold(_rough) for each in formulas
+        ):
+            # These rules have negative weights, or points on a face, where data that jumps is the
+            # neighbour's.
+            return {3: 6, 4: 6, 5: 6, 7: 9, 8: 9}.get(degree, degree)
+        return degree
 
     def require(
         self, formulas: Formulas, holds: Callable[[np.ndarray], np.ndarray], what: str, key: str

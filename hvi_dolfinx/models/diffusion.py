@@ -79,7 +79,7 @@ class Diffusion(Model):
         placement = self._placement(space, data, loads)
 
         def dx(key: str, base: int) -> ufl.Measure:
-            return ufl.dx(mesh.dolfinx, degree=base + data.degree(given[key], 4))
+            return ufl.dx(mesh.dolfinx, degree=data.degree(given[key], 4, base))
 
         def coefficient(key: str, shape: tuple[int, ...] = ()) -> Any:
             with under(f"diffusion.{key}"):
@@ -113,7 +113,7 @@ class Diffusion(Model):
             )
         else:
             base = min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6)
-            order = base + data.degree(given["conductivity"], 4)
+            order = data.degree(given["conductivity"], 4, base)
             residual = PLaplacian(
                 space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads
             )

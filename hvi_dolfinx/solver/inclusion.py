@@ -185,7 +185,9 @@ class InclusionSolver:
         # Rounding can stall a stiff problem far from its solution, but cannot make a sound one diverge.
         rounding = (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING)
         noisy = outcome.reason in rounding or (
-            isinstance(operator, AffineOperator) and outcome.condition > 1e6
+            isinstance(operator, AffineOperator)
+            and (outcome.condition > 1e6 or outcome.reason is ConvergedReason.STEP_LIMIT)
+            and "snes_max_it" not in self.options.petsc
         )
         accurate = (
             outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)

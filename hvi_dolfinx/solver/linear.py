@@ -308,7 +308,8 @@ class SparseSolver:
         )
         if self.path == "direct":  # new factors need no iteration
             ksp.setType("preonly" if fresh else self._krylov)
-            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+            # Old factors may be far too soft somewhere, and then their own norm sees nothing else.
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT if fresh else PETSc.KSP.NormType.UNPRECONDITIONED)
             ksp.setPCSide(PETSc.PC.Side.RIGHT if ksp.getType() == "fgmres" else PETSc.PC.Side.LEFT)
         ksp.setTolerances(
             rtol=float(self.options.get("ksp_rtol", accuracy)),

@@ -14,7 +14,7 @@ from hvi_dolfinx.solver.floating import LooseBodies
 from hvi_dolfinx.solver.hierarchy import Level, grid_levels
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.newton import LooseMotions, Newton
-from hvi_dolfinx.solver.operators import Operator, Unknowns
+from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
@@ -22,6 +22,7 @@ from hvi_dolfinx.solver.starts import by_regularization, fills_a_region, from_co
 from hvi_dolfinx.solver.task import Task
 
 _PATIENCE = 8  # Newton steps from a warm start, before a better start is sought
+_NOISY_STEPS = 45  # after which refinement takes over
 _ESCAPES = 50  # from one saddle to the next
 _HOPELESS = (ConvergedReason.NOT_FINITE, ConvergedReason.NOT_HELD, ConvergedReason.ROUNDING)
 
@@ -83,7 +84,8 @@ class WholePath:
             aim: The error, over the spread of x, that is small enough. None to leave the result unexamined.
         """
         stage = "exact" if operator.origin is None else "refinement"
-        task = Task(operator, constraints, tolerance, self._limit, stage, self.options.regularization or 0.0)
+        limit = min(self._limit, _NOISY_STEPS) if self._may_be_noise(operator, x) else self._limit
+        task = Task(operator, constraints, tolerance, limit, stage, self.options.regularization or 0.0)
         with np.errstate(all="ignore"):
             if place := self._loose_piece(task, np.clip(x, constraints.lower, constraints.upper)):
                 return Outcome(x, x, np.inf, 0, ConvergedReason.LOOSE, place)
@@ -102,6 +104,13 @@ class WholePath:
                     operator, replace(below, steps=outcome.steps), pieces, aim
                 )
         return outcome
+
+    def _may_be_noise(self, operator: Operator, x: np.ndarray) -> bool:
+        """Whether the contrast is such that many steps are likely to be chasing the matrix's rounding."""
+        if not isinstance(operator, AffineOperator) or operator.origin is not None:
+            return False
+        least, greatest = operator.fields.ranges(operator.stiffness(x))
+        return bool((greatest > 1e8 * least).any())
 
     def _loose_piece(self, task: Task, x: np.ndarray) -> str:
         """Names a separate piece of the mesh that nothing holds. Even unloaded, its values are arbitrary."""

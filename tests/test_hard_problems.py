@@ -1,0 +1,21 @@
+"""A quick share of the random hard problems. `hard_problems.py` runs as many as one likes."""
+
+import pytest
+
+from hard_problems import Unresolvable, solve_and_verify
+
+# The later ones: a constant solution, a wall that falls as fast as another rises, and a weak coupling that
+# only
+# one of its two rows can spare.
+SEEDS = [*range(120), 539, 2083, 2286, 2885]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_answer_is_the_exact_minimiser(seed):
+    error, result = solve_and_verify(seed)
+    assert error <= 3 * result.algebraic_error <= 3e-6
+
+
+def test_a_spread_below_rounding_is_refused():
+    with pytest.raises(Unresolvable):
+        solve_and_verify(3411)
