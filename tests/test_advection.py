@@ -39,7 +39,10 @@ def test_an_unresolved_layer_is_warned_of():
     ],
 )
 def test_a_sound_answer_is_not(keys):
-    assert warnings_of(hvi.Diffusion(hvi.Mesh([0, 1], 20), velocity=[1], **keys))[1] == []
+    graded = hvi.Mesh(
+        lines=[[0, 0.03, 0.05, 0.1, 0.5, 0.6, 1] if "source" in keys else np.linspace(0, 1, 21)]
+    )
+    assert warnings_of(hvi.Diffusion(graded, velocity=[1], **keys))[1] == []
 
 
 @pytest.mark.parametrize(("length", "speed"), [(1, 1), (1e-6, 1e5)])
@@ -77,6 +80,19 @@ def test_it_is_consistent(cell, scheme):
     ).solve()
     points, u = gathered(result.u)
     assert u == pytest.approx(2 * (points[:, 0] ** 2 + points[:, 1]), abs=1e-10)
+
+
+def test_an_interior_law_balances_the_source_up_to_the_outflow():
+    result = hvi.Diffusion(
+        hvi.Mesh([0, 1], 10),
+        conductivity=1e-3,
+        velocity=[1],
+        source=100,
+        boundary=[Boundary("left", value=1)],
+        interior=[hvi.Interior(law=hvi.Law([], ["100 * u"]))],
+        stabilization="streamline",
+    ).solve()
+    assert gathered(result.u)[1] == pytest.approx(1)
 
 
 def test_it_is_refused_for_the_p_laplacian():

@@ -1,4 +1,4 @@
-"""Answers that a small residual does not vouch for. With degree 1 on a line, a closed form is nodally exact."""
+"""Answers that a small residual does not vouch for. At degree 1 on a line, a closed form is nodally exact."""
 
 import numpy as np
 import pytest

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Boundary, Contact, Interior
-from support import COMM, SQUARE, example, in_order
+from support import COMM, SQUARE, example, in_order, two_blocks
 
 PATHS = ["automatic", "direct", "multigrid"]
 WELL = hvi.Law([], ["u**3 - 5 * u"])
@@ -32,6 +32,8 @@ def rod(law, solver=None, **wall):
         (hvi.Law([], ["u**3 - 2.5 * (u - abs(u))"]), {}, (-2,), -4),
         (hvi.Law([], ["-3 * u"]), {"lower": -1, "upper": 1}, (1, -1), -1),
         (hvi.Law([], ["1e-9 * ((1e9 * u)**3 - 5e9 * u)"]), {}, (2e-9, -2e-9), -4e-18),
+        (hvi.Law.from_points([-2, -1, 1, 2], [0, 3, -3, 0]), {}, (1.5, -1.5), -1.5),
+        (hvi.Law([0], [1, -1]).regularized(0.1), {}, (1, -1), -0.475),
         (hvi.Law([], ["u**3 - 0.9 * u"]), {}, (0,), 0),
     ],
 )
@@ -109,6 +111,38 @@ def test_a_form_of_ones_own_leaves_its_saddle():
     assert (result.energy, result.stable) == (pytest.approx(-4), True)
 
 
+@pytest.mark.parametrize("cells", [4, 8, 16])
+def test_an_inflection_is_left(cells):
+    model = hvi.Diffusion(hvi.Mesh([0, 1], cells), interior=[Interior(law=hvi.Law([], ["u**2"]), lower=-1)])
+    assert model.solve().energy == pytest.approx(-1 / 3)
+
+
+def test_a_flat_maximum_on_one_of_two_pieces_is_left(folder):
+    laws = [Interior("first", law=hvi.Law([], ["u"])), Interior("second", law=hvi.Law([], ["u**5 - u**3"]))]
+    assert hvi.Diffusion(two_blocks(folder), interior=laws).solve().energy == pytest.approx(1 / 6 - 1 / 4)
+
+
+def test_a_kink_in_a_form_is_left():
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 8), ("P", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    result = hvi.InequalityProblem((u.dx(0) * v.dx(0) + (u**3 + abs(u)) * v) * ufl.dx, u).solve()
+    assert result.energy == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("cells", [2, 200])
+@pytest.mark.parametrize(
+    ("piece", "level", "energy"),
+    [
+        ("tanh(100 * u)", 99, 99 - np.log(2) / 100),
+        ("exp(-((u - 273) / 0.1)**2)", 300, np.sqrt(np.pi) / 10),
+        ("1 / u", 2, None),
+    ],
+)
+def test_the_energy_of_a_law_with_a_narrow_feature(piece, level, energy, cells):
+    held = [Interior(law=hvi.Law([], [piece]), lower=level, upper=level)]
+    assert hvi.Diffusion(hvi.Mesh([0, 1], cells), interior=held).solve().energy == (energy and pytest.approx(energy, rel=1e-10))
+
+
 def test_a_solid_snaps_off_a_softening_layer():
     """The bar's stiffness is 1, so the energy in the wall's displacement is the rod's."""
     result = hvi.Solid(
@@ -138,7 +172,7 @@ def test_the_energy_counts_prescribed_nodes_and_an_offset():
     assert model.solve().energy == pytest.approx(5e5, rel=1e-9)
 
 
-@pytest.mark.parametrize("exponent", [2.3, 4, 12])
+@pytest.mark.parametrize("exponent", [2.3, 4, 12, 300])
 def test_the_energy_of_the_p_laplacian(exponent):
     ends = [Boundary("left", value=0), Boundary("right", value=1.5)]
     result = hvi.Diffusion(hvi.Mesh([0, 1], 8), exponent=exponent, boundary=ends).solve()

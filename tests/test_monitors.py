@@ -36,7 +36,7 @@ def printed(folder, *words, case=None, ranks=1):
 
 
 def options(*names):
-    return [f"--set=solver.petsc.{name}=''" for name in names]
+    return [f"--set=solver.petsc.{name}=true" for name in names]
 
 
 @pytest.mark.serial

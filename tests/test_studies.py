@@ -123,7 +123,7 @@ def test_a_reference_that_is_too_coarse_is_warned_of():
         hvi.study(radau, steps=[10, 20, 30, 40], norm="L2")
     with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*last order in k"):
         hvi.study(decay(), steps=[20, 40], reference={"steps": 80})
-    with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*last order in h"):
+    with pytest.warns(hvi.ModelWarning, match=r"reference is too coarse.*its h is 0.80"):
         hvi.study(decay(), cells=[4, 8], reference={"cells": 10}, norm="L2")
     with warnings.catch_warnings(action="error"):
         rows = hvi.study(radau, steps=[10, 20, 30, 40], reference={"steps": 240}, norm="L2").time

@@ -134,6 +134,7 @@ SEVERAL = {
     "a fall far from 0": lambda: bar(300, piece("-2 * tanh((u - 300) / 0.1)")),
     "a narrow notch": lambda: bar(1.5, piece("-max(0, 1 - 100 * abs(u - 2.05))")),
     "a narrower bell": lambda: bar(7, piece("-1e-6 * exp(-1e14 * (u - 7.0000005)**2)")),
+    "a small jump in a large law": lambda: bar(0, hvi.Law([1], [1e10, 1e10 - 1e-3])),
     "a pole": lambda: bar(0, piece("-1 / u")),
     "a gap in the domain": lambda: bar(0, piece("tanh(u) * (sqrt(u**2 - 1) - 3)")),
     "a function with no formula": lambda: bar(

@@ -73,7 +73,7 @@ def test_a_downward_jump_at_the_start(cells):
 
 @pytest.mark.parametrize("exponent", [2.5, 4, 10, 30])
 def test_a_flat_zone_of_the_p_laplacian(exponent):
-    """The flux in a cell is max(1/2 - x, 0) at its midpoint. A tiny residual allows a wide error where it is 0."""
+    """The flux in a cell is max(1/2 - x, 0) at its midpoint. Where it is 0, any error looks small."""
     held = [Boundary("left", value=0)]
     result = hvi.Diffusion(hvi.Mesh([0, 1], 64), exponent=exponent, source="x < 0.5", boundary=held).solve()
     slopes = np.maximum(0.5 - (np.arange(64) + 0.5) / 64, 0) ** (1 / (exponent - 1))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 _BIAS = 0.25  # of an order. A reference four times finer costs a first order 0.22
+_NEAR = 0.6  # of the last row's h or k
 _SWAMPED = 0.1  # of a row's error
 
 type Rows = list[dict[str, Any]]
@@ -28,11 +29,10 @@ def of_distance(rows: Rows, key: str, size: float, orthogonal: bool) -> Iterator
     A true error C hᵖ is measured as C (hᵖ - sizeᵖ). If it is `orthogonal` to the reference's error, as in
     the energy norm on nested meshes, their squares subtract instead.
     """
-    if (
-        len(rows) < 2
-        or not 0 < rows[-1]["error"] < rows[-2]["error"]
-        or not 0 < size < rows[-1][key] < rows[-2][key]
-    ):
+    if rows and size > _NEAR * rows[-1][key]:
+        yield f"its {key} is {size / rows[-1][key]:.2f} of the last row's, so its own error counts as much"
+        return
+    if len(rows) < 2 or not 0 < rows[-1]["error"] < rows[-2]["error"] or rows[-1][key] >= rows[-2][key]:
         return
     coarse, fine = rows[-2:]
     power = 2 if orthogonal else 1

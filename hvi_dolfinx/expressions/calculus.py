@@ -1,12 +1,9 @@
-"""Calculus on expressions: derivatives, integrals, and the structure that makes a time step cheap."""
+"""Calculus on expressions: derivatives, and the structure that makes a time step cheap."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-
-from hvi_dolfinx.expressions.tree import CONDITIONS, Expression, apply, number, restricted
+from hvi_dolfinx.expressions.tree import CONDITIONS, Expression, apply, number
 
 _MAX_TERMS = 32
 
@@ -81,36 +78,6 @@ def _difference(call: Expression, i: int) -> Expression:
 def has_switch(node: Expression, inner: list[bool]) -> bool:
     """For `fold`: whether the formula may jump as u varies."""
     return any(inner) or (node.op in (*CONDITIONS, "sign", "call") and "u" in node.variables)
-
-
-def integrate(
-    formula: Expression, start: np.ndarray, length: np.ndarray, variables: Mapping[str, Any], precise: bool
-) -> np.ndarray:
-    """∫ formula du over many intervals, halving those on which a Gauss rule and a cruder one disagree.
-
-    Unless `precise`, three points do for a short interval: enough to tell a descent from an ascent.
-    """
-    rules = [np.polynomial.legendre.leggauss(count) for count in ((10, 7) if precise else (3,))]
-    tolerance, depth = (1e-13, 40) if precise else (1e-2, 12)
-    result, entry = np.zeros(len(start)), np.arange(len(start))
-    for level in range(depth + 1):
-        given = restricted(variables, entry)
-        samples = [formula({**given, "u": start + (points[:, None] + 1) / 2 * length}) for points, _ in rules]
-        samples = [
-            np.broadcast_to(each, (len(points), len(start)))
-            for each, (points, _) in zip(samples, rules, strict=True)
-        ]
-        mean = rules[0][1] @ samples[0] / 2
-        crude = rules[1][1] @ samples[1] / 2 if precise else samples[0][1]
-        split = np.abs(mean - crude) > tolerance * np.abs(samples[0]).max(axis=0)
-        if level == depth or split.sum() > 2 * len(result) + 100_000:
-            split[:] = False
-        result += np.bincount(entry[~split], (mean * length)[~split], len(result))
-        if not split.any():
-            break
-        entry, length = np.tile(entry[split], 2), np.tile(length[split] / 2, 2)
-        start = np.tile(start[split], 2) + length * np.repeat([0, 1], split.sum())
-    return result
 
 
 def separated(formula: Expression) -> list[tuple[Expression, Expression]]:

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, number, variable
-from hvi_dolfinx.expressions.calculus import derivative, has_switch, integrate
+from hvi_dolfinx.expressions.calculus import derivative, has_switch
 from hvi_dolfinx.expressions.parser import VARIABLES
+from hvi_dolfinx.expressions.quadrature import integrate, integrate_precisely
 from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.laws.switches import split_at_switches
 
@@ -189,7 +190,7 @@ class Law:
             if "u" not in slope.variables and not piece.fold(has_switch):
                 result[moved] += length * piece({**given, "u": a + length / 2})
             else:
-                result[moved] += integrate(piece, a, length, given, precise)
+                result[moved] += (integrate_precisely if precise else integrate)(piece, a, length, given)
         return result
 
     def _sides(self, breaks: np.ndarray, variables: Variables, slopes: bool = False) -> list[np.ndarray]:
@@ -204,7 +205,9 @@ class Law:
         left, right = self._sides(breaks, variables)
         slopes = np.nan_to_num(np.abs(self._sides(breaks, variables, slopes=True)), posinf=0).sum(axis=0)
         with np.errstate(invalid="ignore"):
-            rounding = JUMP_TOLERANCE * (np.abs(left) + np.abs(right)) + 1e-15 * slopes * np.abs(breaks)
+            # Flat pieces are mostly plain numbers, which no formula has rounded.
+            share = np.where(slopes > 0, JUMP_TOLERANCE, 1e-15)
+            rounding = share * (np.abs(left) + np.abs(right)) + 1e-15 * slopes * np.abs(breaks)
             return np.where(np.abs(right - left) > rounding, right - left, 0.0)
 
     def _peaks(self, breaks: np.ndarray, variables: Variables) -> np.ndarray:

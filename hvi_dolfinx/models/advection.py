@@ -61,7 +61,9 @@ class Flow:
             ufl.dot(self.velocity, ufl.grad(each(self.space.V)))
             for each in (ufl.TrialFunction, ufl.TestFunction)
         )
-        return Assembled(self.space, w * v / self._rate * self.dx)
+        return Assembled(
+            self.space, w * v / ufl.max_value(ufl.dot(self.velocity, self.velocity), 1e-300) * self.dx
+        )
 
     @cached_property
     def _inside(self) -> np.ndarray:

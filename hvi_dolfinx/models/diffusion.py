@@ -76,7 +76,6 @@ class Diffusion(Model):
         degree = space.V.ufl_element().degree
         given = self._coefficients(data)
         loads = Loads(space, data, degree)
-        placement = self._placement(space, data, loads)
 
         def dx(key: str, base: int) -> ufl.Measure:
             return ufl.dx(mesh.dolfinx, degree=data.degree(given[key], 4, base))
@@ -104,6 +103,7 @@ class Diffusion(Model):
             lower_order += ufl.dot(flow.velocity, ufl.grad(w)) * test * rule
         if not given["reaction"][0].equals(0):
             lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
+        placement = self._placement(space, data, loads, flow.upwinding(v) if flow and stabilized else None)
         loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
         diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
         linear = diffusion * dx("conductivity", 2 * gradient_degree)
@@ -182,7 +182,8 @@ class Diffusion(Model):
                 data.require(given[key], holds, what, f"diffusion.{key}")
         return given
 
-    def _placement(self, space: Space, data: Data, loads: Loads) -> Placement:
+    def _placement(self, space: Space, data: Data, loads: Loads, upwinding: Any) -> Placement:
+        """`upwinding` is what stabilisation adds to the test function, if anything."""
         mesh, terms, values = self.mesh, [], []
         entries: list[tuple[str, Any]] = [(f"boundary[{i}]", each) for i, each in enumerate(self.boundary)]
         entries += [(f"interior[{i}]", each) for i, each in enumerate(self.interior)]
@@ -201,6 +202,10 @@ class Diffusion(Model):
                         )
                 acts = any(each is not None for each in (entry.law, entry.lower, entry.upper))
                 weights = space.dual(nodal_weights(space.V, over)) if acts else None
+                if weights is not None and upwinding is not None and entry.law and dim == mesh.dim:
+                    weights = _upwinded(
+                        weights, upwinding * over(degree=2 * space.V.ufl_element().degree), space, data
+                    )
             if weights is not None:
                 terms.append(Placed.of(entry, name, key, space, dim, weights))
             if getattr(entry, "value", None) is not None:
@@ -216,6 +221,15 @@ class Diffusion(Model):
             lambda t: [(each.nodes, each(t)) for each in values],
             all(each.steady for each in values),
         )
+
+
+def _upwinded(weights: np.ndarray, upwinding: ufl.Form, space: Space, data: Data) -> np.ndarray:
+    """The nodal weights of the stabilised test functions, so that a law balances a source as it should."""
+    if depends_on([upwinding], data.t):
+        raise InputError(
+            "with streamline stabilisation, the velocity and the conductivity must be free of t", "law"
+        )
+    return np.maximum(weights + space.vector(fem.form(upwinding)), 1e-3 * weights)
 
 
 def _space(mesh: Mesh, degree: Value) -> Space:

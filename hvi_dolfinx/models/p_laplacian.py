@@ -117,7 +117,7 @@ class _PLaplaceOperator(FormOperator):
         if self._steepest is None or differ(self.fields.comm, x, self._steepest[0]):
             self.move(x)
             slope = largest(self.fields.comm, np.linalg.norm(self.source.gradients(), axis=1))
-            self._steepest = x.copy(), slope ** (self.source.exponent - 2)
+            self._steepest = x.copy(), float(np.float64(slope) ** (self.source.exponent - 2))
         return self._steepest[1] or self._balancing()
 
     def _balancing(self) -> float:

@@ -31,12 +31,14 @@ class Sensitivity:
         condition: max z / w times the stiffness.
         system: The reduced system, in which a node whose multiplier may be rounding is free.
         definite: False if the system may have a direction of negative curvature.
+        response: The z above, in which the softest mode stands out.
     """
 
     error: np.ndarray
     condition: float
     system: ReducedSystem
     definite: bool
+    response: np.ndarray | None = None
 
 
 def resolution(operator: Operator, x: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ class ErrorBound:
         ):
             return Sensitivity(np.full(self.fields.count, np.inf), 0.0, system, self.definite)
         condition = size_of(self.comm, response / self.units)
-        return Sensitivity(level * self.fields.sizes(response), condition, system, self.definite)
+        return Sensitivity(level * self.fields.sizes(response), condition, system, self.definite, response)
 
     def of_correction(self) -> Sensitivity:
         """For a correction, whose load is precise. Its own residual and the data's rounding are left."""
@@ -106,7 +108,7 @@ class ErrorBound:
         if response is None or own is None or probe is None:
             return self._failed(system)
         error = self.fields.sizes(response) + self.fields.sizes(own) + (np.inf if self._adrift() else 0)
-        return Sensitivity(error, size_of(self.comm, probe / self.units), system, self.definite)
+        return Sensitivity(error, size_of(self.comm, probe / self.units), system, self.definite, probe)
 
     def _adrift(self) -> bool:
         """Whether the load drives a free motion. Far along it, or in a stiff body, no residual shows that."""

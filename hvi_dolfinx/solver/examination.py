@@ -8,7 +8,7 @@ import numpy as np
 
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver.accuracy import ErrorBound, Sensitivity, residual_level, supersolution
-from hvi_dolfinx.solver.algebra import Matrix, diagonal, is_symmetric, size_of
+from hvi_dolfinx.solver.algebra import Matrix, diagonal, dot, is_symmetric, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.linear import LinearSolver
@@ -16,7 +16,7 @@ from hvi_dolfinx.solver.newton import LooseMotions
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.pieces import Curvature, Pieces
 from hvi_dolfinx.solver.reasons import Outcome
-from hvi_dolfinx.solver.stability import descent
+from hvi_dolfinx.solver.stability import descent, descent_along
 from hvi_dolfinx.solver.system import ReducedSystem
 
 
@@ -81,10 +81,27 @@ class Examiner:
                 way = descent(operator, pieces, found.system, self.linear, self.pattern)
             if not found.definite:
                 found = self._sensitivity(operator, pieces, definite=False)
+        if tested and way is None and outcome.converged:
+            # A linear operator has no kink that a state without a step could sit on.
+            unmoved = not outcome.steps and not isinstance(operator, AffineOperator)
+            way = descent_along(operator, pieces, self._flat_directions(operator, pieces, found, unmoved))
         stable = way is None if has_energy else None
         return replace(outcome, error=found.error, condition=found.condition, stable=stable), (
             way.x if way else None
         )
+
+    def _flat_directions(
+        self, operator: Operator, pieces: Pieces, found: Sensitivity, unmoved: bool
+    ) -> list[np.ndarray]:
+        """Those along which the curvature may be zero, so that only the energy itself can tell."""
+        directions = []
+        for body in self.loose(operator, pieces.x, pieces.constraints.fixed):
+            free = body.unheld(~found.system.free)
+            for motion in (free.spread(column, len(pieces.x)) for column in free.basis.T):
+                directions.append(motion * np.copysign(1, dot(self.comm, motion, 1 + self.pattern / 2)))
+        if found.response is not None and (unmoved or found.condition > 1e9):
+            directions.append(found.response)
+        return [each / size for each in directions if (size := size_of(self.comm, each))]
 
     def _sensitivity(self, operator: Operator, pieces: Pieces, definite: bool) -> Sensitivity:
         if self.linear.custom and (definite or operator.ill_conditioned):

@@ -62,10 +62,22 @@ def prefix_of(target: Any) -> str:
     return target.getAttr("prefix")
 
 
+def _as_petsc_takes(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`True` is a flag with no value. A monitor has no value that turns it off, so `False` leaves it out."""
+    result = {}
+    for key, value in options.items():
+        viewer = any(word in key for word in ("monitor", "view", "converged_reason"))
+        # A pass or a linear solve that fails is recovered from, and a solve that fails raises anyway.
+        if not key.endswith("error_if_not_converged") and not (viewer and value is False):
+            result[key] = None if value is True else value
+    return result
+
+
 @contextmanager
 def petsc_options(target: Any, options: Mapping[str, Any]) -> Iterator[None]:
     """Offer `options` to a PETSc object under a prefix of its own, and leave none in the global database."""
     database = PETSc.Options(prefix_of(target)) if options else {}
+    options = _as_petsc_takes(options)
     for key, value in options.items():
         database[key] = value
     try:

@@ -86,7 +86,7 @@ class SlipPieces(Pieces):
         return result
 
     def falls(self) -> bool:
-        return super().falls() or self.radial.falls()
+        return super().falls() or self.radial.falls() or bool((self.size < 0).any())
 
     def curvature(self, convex: bool) -> Curvature:
         return self._with_discs(super().curvature(convex), convex)
@@ -98,9 +98,10 @@ class SlipPieces(Pieces):
         radial = self.radial
         # Turning costs j'(r) / r. From rest, r is the slip that the excess force would cause.
         reach = np.where(radial.x > 0, radial.x, np.abs(radial.residual) / radial.stiffness)
-        crosswise = np.maximum(self.size, 0) / np.maximum(reach, 1e-200)
+        crosswise = (np.maximum(self.size, 0) if convex else self.size) / np.maximum(reach, 1e-200)
         lengthwise = radial.curvature(convex).diagonal
-        crosswise = np.where(radial.x > 0, crosswise, np.maximum(crosswise, lengthwise))
+        crosswise = np.where((radial.x > 0) | (crosswise > np.maximum(lengthwise, 0)), crosswise, lengthwise)
+        crosswise = np.maximum(crosswise, -_RIGID * radial.stiffness)
         crosswise = np.minimum(crosswise, _RIGID * np.maximum(radial.stiffness, lengthwise))
         rigid = _RIGID * np.maximum(radial.stiffness, crosswise)
         lengthwise = np.where(self.ringed, rigid, np.minimum(lengthwise, rigid))

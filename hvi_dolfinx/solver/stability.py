@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hvi_dolfinx.parallel import anywhere, total
+from hvi_dolfinx.parallel import anywhere, largest, total
 from hvi_dolfinx.solver.accuracy import resolution
-from hvi_dolfinx.solver.algebra import dot, size_of
+from hvi_dolfinx.solver.algebra import differ, dot, size_of
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.operators import Operator
 from hvi_dolfinx.solver.pieces import Pieces
@@ -41,9 +41,8 @@ def descent(
             ((pieces.x <= low) & (each < 0)) | ((pieces.x >= high) & (each > 0))
             for each in (direction, -direction)
         ]
-        for sense in (1, -1):
-            if found := _along(operator, pieces, sense * direction):
-                return found
+        if found := descent_along(operator, pieces, [direction]):
+            return found
         costs = total(system.comm, [direction[each] @ direction[each] for each in barred])
         if not costs.all():
             return None
@@ -105,25 +104,52 @@ def _is_definite(system: ReducedSystem, linear: LinearSolver, seed: np.ndarray) 
     return system.solve(linear, seed * system.stiffness, 1e-11, definite=True) is not None
 
 
+def descent_along(operator: Operator, pieces: Pieces, directions: list[np.ndarray]) -> Descent | None:
+    """The first way down along either sense of these directions, whose largest entries are 1. Collective."""
+    for direction in directions:
+        for sense in (1, -1):
+            if found := _along(operator, pieces, sense * direction):
+                return found
+    return None
+
+
 def _along(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent | None:
-    """Walk in ever longer strides while the energy falls, up to the ends of the pieces."""
+    """Walk in ever longer strides, up to the ends of the pieces, for as long as the energy falls.
+
+    Over the shortest strides the energy's change is rounding, which grows no faster than the stride. So only a
+    change that twice in a row grows faster tells whether the way leads up or down.
+    """
     comm = operator.fields.comm
     low, high = pieces.reach
     search = LineSearch(operator, pieces)
-    # A state that is zero throughout has no scale, so the walk starts from far below any.
-    length = size_of(comm, resolution(operator, pieces.x) + 0 * direction)
-    length *= 1e-20 if operator.origin is None and not anywhere(comm, pieces.x.any()) else 1
-    lowest = None
-    for _ in range(200):
+    length = largest(comm, resolution(operator, pieces.x))
+    trusted = 0.0  # the stride from which a rise ends the walk
+    if operator.origin is None and not anywhere(comm, pieces.x.any()):
+        # A state of zeros has no scale. The walk starts below any, where a law's formula may still round to 0.
+        length *= 1e-20
+        breaks = [np.abs(each.breaks).max(initial=0) for each in pieces.constraints.every_law]
+        trusted = 1e-7 * largest(comm, [1, *breaks])
+    last = pieces.x
+    previous = 0.0
+    streak = 0
+    for _ in range(130):
         x = np.clip(pieces.x + length * direction, low, high)
         trial = search.to(x, pieces.x - x)
         # The residual is within the tolerance, and says nothing of the curvature.
         rise = trial.rise - dot(comm, pieces.held_excess, x - pieces.x)
-        if rise == np.inf and lowest is not None and length > 1e30:
-            return Descent(None)
-        if not rise <= trial.noise or (lowest is not None and rise >= lowest[0]):
-            return None if lowest is None else Descent(lowest[1])
-        if rise < -10 * trial.noise:
-            lowest = rise, x
+        if streak >= 2 and previous > 0:
+            if length > trusted:
+                return None
+            streak = 0
+        if streak >= 2 and rise >= previous:
+            return Descent(None if rise == np.inf and length > 1e20 else last)
+        if rise == np.inf or not differ(comm, x, last):
+            return Descent(last) if previous < -10 * trial.noise else None
+        if streak < 2:
+            streak = (
+                streak + 1 if abs(rise) > trial.noise and rise * np.sign(previous) > 5 * abs(previous) else 0
+            )
+        last = x
+        previous = rise
         length *= 3
-    return None if lowest is None else Descent(None)
+    return Descent(None) if streak >= 2 and previous < 0 else None

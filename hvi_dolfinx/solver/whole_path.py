@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, total
+from hvi_dolfinx.solver.algebra import differ, size_of, times
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.examination import Examiner
 from hvi_dolfinx.solver.floating import LooseBodies
@@ -89,7 +90,7 @@ class WholePath:
         with np.errstate(all="ignore"):
             if place := self._loose_piece(task, np.clip(x, constraints.lower, constraints.upper)):
                 return Outcome(x, x, np.inf, 0, ConvergedReason.LOOSE, place)
-            outcome, pieces = self._stationary(task, x)
+            outcome, pieces = self._stationary(task, self._lifted(task, x))
             if aim is None or outcome.reason in _HOPELESS[:2]:
                 return outcome
             outcome, lower = self.examiner.examine(operator, outcome, pieces, aim)
@@ -104,6 +105,26 @@ class WholePath:
                     operator, replace(below, steps=outcome.steps), pieces, aim
                 )
         return outcome
+
+    def _lifted(self, task: Task, x: np.ndarray) -> np.ndarray:
+        """x, unless moving it into the bounds leaves a nonlinear F undefined or vast, as in a cell turned over.
+
+        The move is then spread over the mesh by the problem that is linearised at x.
+        """
+        operator = task.operator
+        inside = np.clip(x, task.constraints.lower, task.constraints.upper)
+        if (
+            task.affine
+            or not differ(self.comm, inside, x)
+            or size_of(self.comm, operator.residual(inside)) < 1e50
+        ):
+            return x
+        force = operator.residual(x)
+        if size_of(self.comm, force) == np.inf:
+            return x
+        matrix = operator.jacobian(x)
+        linearised = AffineOperator(operator.fields, matrix, times(matrix, x) - force)
+        return self._stationary(replace(task, operator=linearised, stage="predictor"), x)[0].x
 
     def _may_be_noise(self, operator: Operator, x: np.ndarray) -> bool:
         """Whether the contrast is such that many steps are likely to be chasing the matrix's rounding."""
