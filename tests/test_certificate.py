@@ -106,6 +106,67 @@ def test_an_evolution_may_settle_to_a_constant(level):
     assert result.at([0.5]) == pytest.approx([level], abs=1e-11)
 
 
+SETTLING = {
+    "on the multigrid path": {"solver": hvi.Solver(path="multigrid")},
+    "on a ramp": {
+        "interior": [Interior(law=hvi.Law([0], [-1, 1]))],
+        "solver": hvi.Solver(regularization=1e-3),
+    },
+    "in finite time": {"interior": [Interior(law=hvi.Law([0], ["-sqrt(-u)", "sqrt(u)"]))]},
+    "with no capacity": {"exponent": 3, "capacity": 0, "source": "max(0, 2 - t)"},
+}
+
+
+@pytest.mark.parametrize("name", SETTLING)
+def test_an_evolution_may_settle_to_zero(name):
+    time = hvi.Time(end=200, steps=200, initial="sin(pi * x)")
+    model = hvi.Diffusion(
+        hvi.Mesh([0, 1], 50), boundary=[Boundary("all", value=0)], time=time, **SETTLING[name]
+    )
+    result = model.solve()
+    assert np.abs(in_order(result.u)).max() < 1e-14
+    assert result.iterations < 400
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_coulomb_friction_may_be_unloaded_to_zero(dim):
+    load = "1e-3 * max(0, 1 - abs(t - 1))"
+    result = hvi.Solid(
+        hvi.Mesh([[0] * dim, [1] * dim], 3),
+        young=1e3,
+        poisson=0.3,
+        boundary=[Boundary("top", displacement=[*[load] * (dim - 1), f"-{load}"])],
+        contact=[Contact("bottom", gap=0, friction=hvi.laws.coulomb(0.3))],
+        time=hvi.Time(end=4, steps=8),
+    ).solve()
+    assert np.abs(in_order(result.u)).max() < 1e-17
+
+
+def test_an_argument_far_within_a_ramp():
+    """There the law is 2000 u, and the load balances it."""
+    law = [Interior(law=hvi.Law([0], [-1, 1]))]
+    model = hvi.Diffusion(
+        hvi.Mesh([0, 1], 8), source=1e-10, interior=law, solver=hvi.Solver(regularization=1e-3)
+    )
+    assert model.solve().at([0.5]) == pytest.approx([5e-14], rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_a_solution_a_few_digits_beyond_a_kink(offset):
+    ends = [Boundary("left", value=offset + 1), Boundary("right", law=hvi.laws.one_way_wall(2, at=offset))]
+    result = hvi.Diffusion(
+        hvi.Mesh([0, 1], 100), conductivity="where(0.4 < x < 0.6, 1e-12, 1)", boundary=ends
+    ).solve()
+    assert result.at([0.5, 1]) - offset == pytest.approx([0.5, 2.5e-12], abs=1e-10)
+
+
+def test_a_faint_load_on_a_loose_piece_is_not_overlooked(folder):
+    boundary = [Boundary("left", value=0), Boundary("base2", lower=-1)]
+    model = hvi.Diffusion(two_blocks(folder), source={"first": 1, "second": 1e-12}, boundary=boundary)
+    with pytest.raises(hvi.ConvergenceError, match="nothing holds the separate piece"):
+        model.solve()
+
+
 def test_forces_that_cancel_leave_zero():
     law = [Interior(law=hvi.Law([], ["0.7 + u"]))]
     assert (

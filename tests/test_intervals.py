@@ -9,7 +9,7 @@ from hvi_dolfinx.expressions.extremes import supremum
 from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.polynomials import expanded
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore:invalid value")]
 
 UNARY = "abs sign sqrt exp log sin cos tan asin acos atan sinh cosh tanh erf not".split()  # noqa: SIM905
 BINARY = "+ - * * / ** min max atan2 < <= > >= == != and or".split()  # noqa: SIM905

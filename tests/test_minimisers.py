@@ -140,7 +140,9 @@ def test_a_kink_in_a_form_is_left():
 )
 def test_the_energy_of_a_law_with_a_narrow_feature(piece, level, energy, cells):
     held = [Interior(law=hvi.Law([], [piece]), lower=level, upper=level)]
-    assert hvi.Diffusion(hvi.Mesh([0, 1], cells), interior=held).solve().energy == (energy and pytest.approx(energy, rel=1e-10))
+    assert hvi.Diffusion(hvi.Mesh([0, 1], cells), interior=held).solve().energy == (
+        energy and pytest.approx(energy, rel=1e-10)
+    )
 
 
 def test_a_solid_snaps_off_a_softening_layer():

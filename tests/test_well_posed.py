@@ -8,7 +8,7 @@ import pytest
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Boundary, Interior
 from hvi_dolfinx.cases.bundled import examples
-from support import SQUARE, example, gathered, in_order
+from support import SQUARE, cells_of, example, gathered, in_order, linear_elements
 
 LINES = {
     "an obstacle": (
@@ -54,7 +54,7 @@ def test_a_fine_line(name, start, most, cells):
 
 @pytest.mark.parametrize("cells", [190, 1900])
 def test_a_downward_jump_at_the_start(cells):
-    """Below 0 the equation is u'' = 4 x - 2.1, and u ends on the obstacle."""
+    """Below 0 the equation is u'' = 4 x - 0.2, and u ends on the obstacle."""
     result = hvi.Diffusion(
         hvi.Mesh([0, 1], cells),
         source="-0.3 - 4 * x",
@@ -63,7 +63,7 @@ def test_a_downward_jump_at_the_start(cells):
     ).solve()
     points, u = gathered(result.u)
     inside = (u < 0) & (u > -0.1)
-    rest = u[inside] - 2 * points[inside, 0] ** 3 / 3 + 1.05 * points[inside, 0] ** 2
+    rest = u[inside] - 2 * points[inside, 0] ** 3 / 3 + 0.1 * points[inside, 0] ** 2
     assert rest == pytest.approx(
         np.polyval(np.polyfit(points[inside, 0], rest, 1), points[inside, 0]), abs=1e-9
     )
@@ -104,6 +104,32 @@ def test_advection_on_the_multigrid_path():
         [3.026027688, 1.273710757, 0.764486180]
     )
     assert result.iterations < 25
+
+
+@pytest.mark.filterwarnings("ignore:the cell Péclet")
+def test_an_obstacle_under_which_active_sets_go_round():
+    """At a Péclet number of 200. The forces are assembled here, from each cell's gradient."""
+    result = hvi.Diffusion(
+        hvi.Mesh(SQUARE, 32),
+        conductivity=1e-4,
+        velocity=[1, 0.5],
+        source="1 - 3 * x**2",
+        boundary=[Boundary("all", value=0)],
+        interior=[Interior(lower=-0.05)],
+    ).solve()
+    (points, u), cells = gathered(result.u), cells_of(result.u)
+    corners = np.concatenate([np.ones((*cells.shape, 1)), points[cells][:, :, :2]], axis=2)
+    carried = np.linalg.solve(corners, u[cells][..., None])[:, 1:, 0] @ [1, 0.5] / 6 / 32**2
+    x = points[cells][:, :, 0]
+    # ∫ x² φᵢ over a triangle of area A is A (2 xᵢ² + 2 xᵢ Σx + Σx² + (Σx)²) / 60.
+    sums = x.sum(axis=1, keepdims=True)
+    load = (1 / 3 - (2 * x**2 + 2 * x * sums + (x**2).sum(axis=1, keepdims=True) + sums**2) / 20) / 2 / 32**2
+    force = 1e-4 * linear_elements(result.u)[0] @ u + np.bincount(
+        cells.ravel(), (carried[:, None] - load).ravel()
+    )
+    inside = (np.abs(points[:, :2] - 0.5) < 0.499).all(axis=1)
+    assert (u == -0.05).any()
+    assert np.abs(np.minimum(force, u + 0.05))[inside].max() < 1e-12
 
 
 def test_advection_weighs_the_balance_of_a_floating_body():

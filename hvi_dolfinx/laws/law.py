@@ -40,6 +40,7 @@ class Law:
     """
 
     _continuous = False  # known to be so by its construction
+    _shown: list[Expression] | None = None  # the pieces as stored settings spell them, if that is otherwise
 
     def __init__(self, breaks: Sequence[Value] = (), pieces: Sequence[Value] = ()) -> None:
         if isinstance(breaks, str) or isinstance(pieces, str) or callable(pieces):
@@ -100,6 +101,7 @@ class Law:
         if half.op == "number" and not 0 < half.payload < np.inf:
             raise InputError(f"the width of a regularisation must be positive, not {2 * half.payload}")
         u, breaks, pieces = variable("u"), [], [self._pieces[0]]
+        shown = pieces.copy()
         for k, at in enumerate(self._breaks):
             reach = half
             for neighbour in (*self._breaks[max(k - 1, 0) : k], *self._breaks[k + 1 : k + 2]):
@@ -107,8 +109,12 @@ class Law:
             start, end = at - reach, at + reach
             low, high = self._pieces[k].substitute(u=start), self._pieces[k + 1].substitute(u=end)
             breaks += [start, end]
-            pieces += [low + (high - low) / (end - start) * (u - start), self._pieces[k + 1]]
+            slope = (high - low) / (end - start)
+            # From its middle, or rounding would drown an argument that is small against the width.
+            pieces += [(low + high) / 2 + slope * (u - at), self._pieces[k + 1]]
+            shown += [low + slope * (u - start), self._pieces[k + 1]]
         law = Law._of(breaks, pieces)
+        law._shown = shown
         law._continuous = True
         return law
 
@@ -120,7 +126,7 @@ class Law:
         return to_ufl(self.regularized(width)._formula(), {**variables, "u": u})
 
     def __repr__(self) -> str:
-        return f"Law(breaks={self._breaks}, pieces={self._pieces})"
+        return f"Law(breaks={self._breaks}, pieces={self._shown or self._pieces})"
 
     # The rest serves the solver: flat arrays, and pieces named by their index.
 

@@ -29,6 +29,13 @@ class Polyline(Law):
         # Piece k starts at (_start[k], _height[k]) and rises by _rate[k].
         self._start, self._height = np.r_[u[0], self._knots], np.r_[g[0], self._right]
         self._rate = np.r_[0, (self._left[1:] - self._right[:-1]) / np.diff(self._knots), 0]
+        # Each piece is evaluated from its point nearest to 0, or rounding would drown a small argument.
+        self._anchor = np.clip(0, np.r_[-np.inf, self._knots], np.r_[self._knots, np.inf])
+        self._level = np.where(
+            self._anchor == np.r_[self._knots, np.nan],
+            np.r_[self._left, 0],
+            self._height + self._rate * (self._anchor - self._start),
+        )
         self._areas = np.r_[0, 0, np.cumsum((self._left[1:] + self._right[:-1]) / 2 * np.diff(self._knots))]
         self._written_in = frozenset()
 
@@ -58,7 +65,7 @@ class Polyline(Law):
         return self._knots[:, None]
 
     def _value(self, u: np.ndarray, piece: np.ndarray, variables: Variables) -> np.ndarray:
-        return self._height[piece] + self._rate[piece] * (u - self._start[piece])
+        return self._level[piece] + self._rate[piece] * (u - self._anchor[piece])
 
     def _slope(self, u: np.ndarray, piece: np.ndarray, variables: Variables) -> np.ndarray:
         return self._rate[piece]

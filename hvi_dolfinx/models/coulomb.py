@@ -9,9 +9,25 @@ from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.parallel import total
 from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution
 from hvi_dolfinx.solver.algebra import size_of
+from hvi_dolfinx.solver.slip import pieces_at
 
 _MAX_ROUNDS = 300
 _DEPTH = 8  # of Anderson's acceleration
+
+
+def _mismatch(solution: Solution, own: Constraints, operator: Operator) -> float:
+    """By how much the solution's own pressure changes the friction, over the largest force. Collective.
+
+    The scaled residual alone would not do: a body that has slid far away makes any force look small.
+    """
+    comm = operator.fields.comm
+    stiffness = operator.stiffness(solution.x)
+    with np.errstate(all="ignore"):
+        used, wanted = (
+            pieces_at(each, solution.x, solution.force, stiffness) for each in (solution.constraints, own)
+        )
+    least = 1e-12 * np.max(operator.inherited) * size_of(comm, stiffness)
+    return size_of(comm, wanted.excess - used.excess) / max(size_of(comm, solution.force), least, 1e-300)
 
 
 def solve_with_pressure(
@@ -48,8 +64,8 @@ def solve_with_pressure(
         own = constraints(found)
         certificate = solver.certificate(operator, solver.smoothed(own), x, solution.force)
         # The last round's changes stand for the error of the fixed point itself.
-        error = solution.error + change / (size_of(comm, x) or 1.0)
-        error += size_of(comm, found - pressure) / (size_of(comm, found) or 1.0)
+        error = solution.error + change / max(size_of(comm, x), 1e-8 * np.max(operator.inherited), 1e-300)
+        error += _mismatch(solution, solver.smoothed(own), operator)
         if settled and certificate <= tolerance and error <= min(solver.aim + solution.error, solver.limit):
             residual = solver.certificate(operator, own, x, solution.force)
             # Friction that follows the pressure has no potential.
@@ -68,7 +84,7 @@ def solve_with_pressure(
         if len(misses) > 1:
             changes = np.diff(misses, axis=0)
             gram = total(comm, changes @ np.vstack([changes, miss]).T)
-            scale = np.sqrt(gram.diagonal()).clip(1e-300)
+            scale = np.sqrt(gram.diagonal()).clip(1e-150)
             shares = (
                 np.linalg.lstsq(gram[:, :-1] / np.outer(scale, scale), gram[:, -1] / scale, rcond=1e-10)[0]
                 / scale

@@ -70,7 +70,9 @@ class SolidRun(Run):
         )
         constant = not depends_on([self.residual_form.derivative], self.data.t)
         repeated = self.steps > 3 or bool(self.contact and self.contact.coulomb)
-        self.solver = InclusionSolver(unknowns, model.solver, repeated=repeated, constant=constant)
+        self.solver = InclusionSolver(
+            unknowns, model.solver, repeated=repeated, constant=constant, evolving=True
+        )
         # Memory changes the matrix after step 0, which therefore has a solver of its own.
         self._static = InclusionSolver(unknowns, model.solver) if self.histories else self.solver
         self._first = self.constraints(self.time, self.beta())(self.pressure + 1)

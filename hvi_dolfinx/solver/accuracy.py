@@ -100,6 +100,20 @@ class ErrorBound:
 
     def of_correction(self) -> Sensitivity:
         """For a correction, whose load is precise. Its own residual and the data's rounding are left."""
+        found = self._of_correction()
+        pieces = self.pieces
+        vague = (self.fields.at_rows(found.error) > resolution(self.operator, pieces.x)).any()
+        softened = (self.curvature.diagonal < pieces.curvature(convex=False).diagonal).any()
+        if not (anywhere(self.comm, vague) and anywhere(self.comm, softened)):
+            return found
+        # A kink may be nearer than the resolution and yet beyond the error. Then shorter chords show that.
+        self.curvature = pieces.curvature(convex=False)
+        reach = 4 * self._of_correction().error
+        self.curvature = pieces.least_curvature(self.fields.at_rows(reach))
+        sharper = self._of_correction()
+        return sharper if (sharper.error <= reach).all() else found
+
+    def _of_correction(self) -> Sensitivity:
         pieces = self.pieces
         gross = self.operator.gross_load(pieces.x) + np.abs(pieces.force) + np.abs(pieces.resistance)
         system, response = self._released(ROUNDING * gross, 1.0, self._solved)

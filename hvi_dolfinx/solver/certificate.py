@@ -7,8 +7,6 @@ answer; `accuracy` turns it into a bound on the error.
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from hvi_dolfinx.parallel import maxima
@@ -26,12 +24,14 @@ class Residuals:
         on_pieces: If the ends of the present pieces were bounds.
         crossing: Of the nodes that press to cross a break that is no barrier.
         rounding: What rounding alone may leave.
+        own_rounding: The same for the state's own size, which after a decay is far below the inherited one.
     """
 
     certificate: float
     on_pieces: float
     crossing: float
     rounding: float
+    own_rounding: float
 
 
 class Certificate:
@@ -40,15 +40,17 @@ class Certificate:
     def __init__(self, operator: Operator, start: np.ndarray) -> None:
         self.operator = operator
         self.fields = operator.fields
-        # A state that decays to zero never gets a small residual against its own size.
-        self._least_sizes = 1e-6 * self.fields.sizes(start)
+        self._least_sizes = 1e-6 * np.maximum(self.fields.sizes(start), operator.inherited)
         self._loads = np.zeros(self.fields.count)
         if isinstance(operator, AffineOperator):
             self._loads = self.fields.sizes(operator.load / operator.stiffness(start))
 
     def sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """Of each field, with what the others add to its rows. Rounding is in proportion to these."""
-        sizes = np.maximum(self.fields.sizes(x), self._least_sizes)
+        return np.maximum(self._own_sizes(x, stiffness), self._least_sizes)
+
+    def _own_sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        sizes = self.fields.sizes(x)
         if self.fields.count == 1:
             return sizes
         return np.maximum(sizes, self.fields.coupling(self.operator.jacobian(x), stiffness, sizes))
@@ -67,22 +69,17 @@ class Certificate:
         return np.maximum(scale, np.maximum(np.abs(moves), np.abs(loads)))
 
     def measure(self, pieces: Pieces) -> Residuals:
-        sizes = self.sizes(pieces.x, pieces.stiffness)
-        forces = (
-            np.maximum(np.abs(pieces.force), np.abs(pieces.law_force))
-            if pieces.constraints.laws
-            else pieces.force
-        )
-        scale = self.scale(pieces.x, forces, pieces.stiffness, sizes)
-        return residuals(self.fields.comm, pieces, scale, self.fields.at_rows(sizes))
-
-
-def residuals(comm: MPI.Comm, pieces: Pieces, scale: np.ndarray, size: np.ndarray) -> Residuals:
-    unit = np.maximum(scale * pieces.stiffness, 1e-300)
-    unresolvable = pieces.rounding
-    true = (np.abs(pieces.excess) - unresolvable) / unit
-    held = (np.abs(pieces.held_excess) - unresolvable) / unit
-    crossing = true[(true > held) & ~pieces.barrier]
-    rounding = EPS * np.max(size / np.maximum(scale, 1e-300), initial=1)
-    local = [each.max(initial=0) for each in (true, held, crossing)]
-    return Residuals(*maxima(comm, [*local, rounding]).tolist())
+        own_sizes = self._own_sizes(pieces.x, pieces.stiffness)
+        sizes = np.maximum(own_sizes, self._least_sizes)
+        forces = pieces.force
+        if pieces.constraints.laws:
+            forces = np.maximum(np.abs(forces), np.abs(pieces.law_force))
+        scale = np.maximum(self.scale(pieces.x, forces, pieces.stiffness, sizes), 1e-300)
+        unit = np.maximum(scale * pieces.stiffness, 1e-300)
+        true = (np.abs(pieces.excess) - pieces.rounding) / unit
+        held = (np.abs(pieces.held_excess) - pieces.rounding) / unit
+        crossing = true[(true > held) & ~pieces.barrier]
+        local = [each.max(initial=0) for each in (true, held, crossing)]
+        local.append(EPS * np.max(self.fields.at_rows(sizes) / scale, initial=1))
+        local.append(EPS * np.max(self.fields.at_rows(own_sizes) / scale, initial=0))
+        return Residuals(*maxima(self.fields.comm, local).tolist())

@@ -57,6 +57,7 @@ class CondensedPath:
         weights = self._probe(stiffness)
         self._stiffness = condensation.on_wall(stiffness)
         self._compliance = condensation.smooth / stiffness
+        self._bodies = [each.body.unknowns for each in loose]
         self._loose = [self._on_wall(each.unheld(prescribed)) for each in loose]
         self._pattern = condensation.on_wall(unknowns.pattern())
         wall = Unknowns(
@@ -101,6 +102,14 @@ class CondensedPath:
         basis = np.column_stack([gathered(column)[rows] for column in motions.basis.T])
         return Motions(MPI.COMM_SELF, Body(rows, named, motions.body.place), basis, basis)
 
+    def _gross_on_wall(self, operator: AffineOperator, x: np.ndarray) -> np.ndarray:
+        """The size of the loads on each loose body, shared out over its part of the wall."""
+        result = np.zeros(len(self._stiffness))
+        for rows, on_wall in zip(self._bodies, self._loose, strict=True):
+            gross = total(self.comm, operator.gross_load(x)[rows].sum())
+            result[on_wall.body.unknowns] = gross / max(len(on_wall.body.unknowns), 1)
+        return result
+
     def solve(
         self,
         operator: AffineOperator,
@@ -119,7 +128,7 @@ class CondensedPath:
             force = self._product[1] - operator.load
         else:
             force = operator.residual(x)
-        gross = float(total(comm, operator.gross_load(x).sum())) if self._loose else 0.0
+        gross = self._gross_on_wall(operator, x)
         origin = None if operator.origin is None else condensation.on_wall(operator.origin)
 
         def solve_wall(y: np.ndarray, condensed: np.ndarray) -> tuple[np.ndarray, Outcome]:
@@ -130,6 +139,7 @@ class CondensedPath:
             reduced = _Wall(Fields(MPI.COMM_SELF), condensation.schur, load, stiffness=self._stiffness)
             reduced.gross = gross
             reduced.origin = origin
+            reduced.inherited = np.max(operator.inherited)
             # Any bound that is cheap will do, if it leaves room for the interior's part.
             found = self._wall.solve(reduced, whole, y, target, aim and aim / 10)
             return found.x, replace(found, x=none, force=none)
@@ -149,7 +159,7 @@ class CondensedPath:
             target /= 10
         condition = self._interior_condition + outcome.condition
         outcome = replace(outcome, x=x, force=force, certificate=residual, steps=steps, condition=condition)
-        if residual <= tolerance:
+        if residual <= tolerance and outcome.reason is not ConvergedReason.NOT_HELD:
             self._product = x, force + operator.load
             unbounded = outcome.error is not None and np.isinf(outcome.error).any()
             error = np.full(operator.fields.count, np.inf if unbounded else condition * level)
@@ -180,7 +190,7 @@ class CondensedPath:
 class _Wall(AffineOperator):
     """The condensed operator. Its load has been summed, so the size of its terms is given apart."""
 
-    gross = 0.0
+    gross: np.ndarray
 
     def gross_load(self, x: np.ndarray) -> np.ndarray:
-        return np.abs(self.load) + self.gross / len(x)
+        return np.abs(self.load) + self.gross

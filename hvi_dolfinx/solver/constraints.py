@@ -41,9 +41,15 @@ class NodalLaw:
         return (self.jumps < 0) | ((self.jumps == 0) & self.law._peaks(self.breaks, self.variables))
 
     @cached_property
+    def stops(self) -> np.ndarray:
+        """The breaks that end a smooth piece. An infinite slope holds a node as a jump does."""
+        left, right = self.law._sides(self.breaks, self.variables, slopes=True)
+        return (self.jumps != 0) | self.barriers | np.isinf(left) | np.isinf(right)
+
+    @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """For each piece, the nearest stop below and above it. A mere kink is no stop."""
-        stops = (self.jumps != 0) | self.barriers
+        stops = self.stops
         at = np.where(stops, self.breaks, np.nan) if stops.any() else np.full((len(stops), 1), np.nan)
         edge = np.full((1, at.shape[1]), np.inf)
         below = np.fmax.accumulate(np.vstack([-edge, at]))

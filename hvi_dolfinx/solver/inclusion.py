@@ -58,6 +58,7 @@ class InclusionSolver:
     Args:
         repeated: Many solves will share one matrix, which makes a factorisation worth its price.
         constant: The matrix is expected to stay the same.
+        evolving: The solves are the steps of one evolution, and so share a scale.
 
     Attributes:
         limit: The largest algebraic error that counts as converged.
@@ -65,7 +66,13 @@ class InclusionSolver:
     """
 
     def __init__(
-        self, unknowns: Unknowns, options: Solver, *, repeated: bool = False, constant: bool = True
+        self,
+        unknowns: Unknowns,
+        options: Solver,
+        *,
+        repeated: bool = False,
+        constant: bool = True,
+        evolving: bool = False,
     ) -> None:
         self.unknowns = unknowns
         self.options = options
@@ -75,6 +82,7 @@ class InclusionSolver:
         self.limit = max(1e-6, 1e4 * options.tolerance)
         self.aim = self.limit / 2
         self._may_condense = constant
+        self._peak: np.ndarray | float | None = 0.0 if evolving else None  # the largest state so far
         self._condensed: CondensedPath | None = None
         self._uncondensable: object = None  # a matrix that proved so
         self._whole: WholePath | None = None
@@ -105,7 +113,7 @@ class InclusionSolver:
         """The local minimiser reached from x. Raises ConvergenceError unless it is certified."""
         constraints = self.smoothed(true)
         tolerance = tolerance or self.options.tolerance
-        self._choose(operator, constraints)
+        self._prepare(operator, constraints, x)
         outcome, error = self._accurate(operator, constraints, x, tolerance)
         self._require(outcome, tolerance)
         residual = outcome.certificate
@@ -119,7 +127,7 @@ class InclusionSolver:
     def approximate(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float) -> Solution:
         """A state with that scaled residual, for an outer iteration. Its error is not examined."""
         constraints = self.smoothed(true)
-        self._choose(operator, constraints)
+        self._prepare(operator, constraints, x)
         if not self._ill_conditioned:
             outcome = self._attempt(operator, constraints, x, tolerance, None)
             if outcome.converged or outcome.reason is ConvergedReason.NOT_HELD:
@@ -128,6 +136,14 @@ class InclusionSolver:
                     outcome.x, outcome.force, constraints, outcome.certificate, outcome.steps, np.inf
                 )
         return self.solve(operator, true, x, tolerance)
+
+    def _prepare(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> None:
+        sizes = operator.fields.sizes(x)
+        if self._peak is not None:
+            self._peak = np.maximum(self._peak, sizes)
+            sizes = np.maximum(sizes, 1e-3 * self._peak)
+        operator.inherited = np.maximum(operator.inherited, sizes)  # an outer iteration keeps its operator
+        self._choose(operator, constraints)
 
     def _require(self, outcome: Outcome, tolerance: float) -> None:
         if self.comm.size > 1:
@@ -144,29 +160,24 @@ class InclusionSolver:
         self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float
     ) -> tuple[Outcome, float]:
         """Solve by the cheapest means that the condition number allows. Returns the algebraic error too."""
-        spread = Spread(operator, constraints, x)
+        spread = Spread(operator, constraints)
         steps = 0
         while True:
             operator.ill_conditioned = self._ill_conditioned
             outcome, error = self._refined(spread, x, tolerance)
             steps += outcome.steps
-            if outcome.converged and self.unknowns.convex and constraints.monotone(self.comm):
-                x = outcome.x  # otherwise rounding may have led it into another valley
-            if outcome.converged and error <= self.aim and outcome.condition <= self._trusted():
+            trusted = outcome.condition <= self._trusted()
+            if outcome.converged and trusted and error <= self.limit:
                 return replace(outcome, steps=steps), error
-            if self._condensed and (outcome.converged or outcome.condition > choice.TRUSTED_CONDENSED):
-                if (
-                    outcome.converged
-                    and error <= self.limit
-                    and outcome.condition <= choice.TRUSTED_CONDENSED
-                ):
-                    return replace(outcome, steps=steps), error
+            if self._condensed and (outcome.converged or not trusted):
                 self._uncondensable = self._condensed.condensation.matrix
                 self._condensed = None
-            elif not self._ill_conditioned and outcome.condition > choice.TRUSTED_ASSEMBLED:
+            elif not self._ill_conditioned and not trusted:
                 self._ill_conditioned = True
             else:
                 return self._judged(replace(outcome, steps=steps), error, spread), error
+            if outcome.converged and self.unknowns.convex and constraints.monotone(self.comm):
+                x = outcome.x  # otherwise rounding may have led it into another valley
 
     def _trusted(self) -> float:
         if self._condensed:
@@ -208,7 +219,7 @@ class InclusionSolver:
         if not anywhere(self.comm, constraints.fixed.any() or constraints.nonsmooth.any()):
             return True
         noise = ROUNDING * fields.sizes(operator.stiffness(outcome.x)) * fields.sizes(outcome.x)
-        return bool((noise <= self.aim * fields.sizes(outcome.force)).any())
+        return bool((noise <= self.aim * fields.sizes(outcome.force)).any() or (noise < 1e-100).all())
 
     def _judged(self, outcome: Outcome, error: float, spread: Spread) -> Outcome:
         """The outcome, as a failure that says why if its error is above the limit or unknown."""

@@ -92,11 +92,16 @@ def _reason(task: Task, iterate: Iterate, progress: Progress) -> ConvergedReason
         return ConvergedReason.NOT_FINITE
     # A warm start may pass the test while a smooth error remains, so it gets one step all the same.
     tried = progress.steps or progress.damping or not progress.limit
-    if residuals.certificate <= (task.tolerance if tried else min(task.tolerance, 4 * residuals.rounding)):
+    if residuals.certificate <= (task.tolerance if tried else min(task.tolerance, _negligible(iterate))):
         return ConvergedReason.CONVERGED
     if progress.stalled(iterate) or progress.damping >= len(SHIFTS):
         return _stall(iterate)
     return ConvergedReason.STEP_LIMIT if progress.steps >= progress.limit else None
+
+
+def _negligible(iterate: Iterate) -> float:
+    """A residual that no step could lessen: the rounding of x, or one whose square would underflow."""
+    return max(4 * iterate.residuals.own_rounding, 1e-100)
 
 
 def _stall(iterate: Iterate) -> ConvergedReason:

@@ -68,11 +68,14 @@ class Operator(ABC):
     Attributes:
         origin: If the unknown is a correction, the state that it corrects.
         ill_conditioned: Whether the assembled matrix is good for no more than preconditioning.
+        inherited: For each field, the size of the states that this solve follows on. A state that decays to
+            zero never gets a small residual against its own size, so it is measured against a share of this.
     """
 
     fields: Fields
     origin: np.ndarray | None = None
     ill_conditioned = False
+    inherited: np.ndarray | float = 0.0
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray: ...

@@ -22,15 +22,14 @@ type CorrectionSolver = Callable[[AffineOperator, Constraints, float], Outcome] 
 
 
 class Spread:
-    """What an error is set against in a solve from `start`: each field's greatest value less its least.
+    """What an error is set against: each field's greatest value less its least.
 
     Collective.
     """
 
-    def __init__(self, operator: Operator, constraints: Constraints, start: np.ndarray) -> None:
+    def __init__(self, operator: Operator, constraints: Constraints) -> None:
         self.operator = operator
         self.constraints = constraints
-        self.start = start
 
     def relative(self, x: np.ndarray, error: np.ndarray, aim: float) -> float:
         """The largest error of a field over its spread. The exceptions are looked into only above `aim`."""
@@ -43,7 +42,7 @@ class Spread:
             constant = (spread <= np.maximum(16 * EPS * sizes, 10 * error)) & (spread <= 1e-12 * sizes)
             spread = np.where(constant, sizes, spread)
             # A time step inherits the rounding of its start, however little it changes or varies.
-            spread = np.maximum(spread, 1e-8 * fields.sizes(self.start))
+            spread = np.maximum(spread, 1e-8 * operator.inherited)
             # Forces that cancel leave a field that is nothing but their rounding.
             stiffness = operator.stiffness(x)
             coupled = fields.coupling(operator.jacobian(x), stiffness, sizes)
@@ -68,6 +67,7 @@ def refined(
     best = outcome
     least = np.inf
     patience = _PATIENCE
+    smallest = np.full(operator.fields.count, np.inf)  # of the errors, before they are set against the spread
     accuracy = 10.0 if outcome.converged else 1e-6
     previous = np.full(operator.fields.count, 1e-300)  # the size of the last correction
     for _ in range(_ROUNDS):
@@ -84,7 +84,7 @@ def refined(
         x = corrected(constraints, x, correction.x)
         with np.errstate(all="ignore"):
             pieces = pieces_at(constraints, x, correction.force, operator.stiffness(x))
-            certificate = Certificate(operator, spread.start).measure(pieces).certificate
+            certificate = Certificate(operator, x).measure(pieces).certificate
         fields = operator.fields
         change = fields.sizes(correction.x)
         # Where F degenerates, corrections shrink by a fixed rate, and the error is the sum of those to come.
@@ -96,7 +96,8 @@ def refined(
             reason = ConvergedReason.ROUNDING if correction.converged else correction.reason
         outcome = replace(correction, x=x, certificate=certificate, steps=steps, reason=reason, error=error)
         relative = spread.relative(x, error, aim) if correction.condition <= TRUSTED_PRECISE else np.inf
-        patience -= not relative < 0.95 * least
+        patience -= not (error < 0.95 * smallest).any()
+        smallest = np.minimum(smallest, error)
         if (not outcome.converged, relative) <= (not best.converged or least == np.inf, least):
             best = outcome
             least = relative

@@ -107,15 +107,33 @@ class LineSearch:
         for _ in range(100):
             parabola = -trial.slope / (2 * (trial.rise - trial.slope)) if trial.slope < 0 else 0.25
             shorter = length * float(np.clip(parabola, 0.1, 0.5))
+            rejected = None if trial.bent else length
             length = contact if shorter < contact < length else shorter
             trial = self.trial(length * step)
             if not differ(self.comm, trial.x, self.pieces.x):
                 break
             if trial.descends:
-                return trial
+                return trial if rejected is None else self._zoomed(step, trial, length, rejected)
         return None
 
-    def on_residual(self, step: np.ndarray) -> Trial | None:
+    def _zoomed(self, step: np.ndarray, trial: Trial, short: float, long: float) -> Trial:
+        """Bisect until the energy no longer falls steeply: Wolfe's second condition.
+
+        Before a kink into a stiff piece, shortening alone would creep up to it and never get past.
+        """
+        first = dot(self.comm, self.pieces.residual, step)
+        for _ in range(60):
+            if not dot(self.comm, trial.force + self.pieces.force_at(trial.x), step) > first / 2:
+                break
+            middle = self.trial((short + long) / 2 * step)
+            if middle.descends and middle.rise <= trial.rise + middle.noise:
+                trial = middle
+                short = (short + long) / 2
+            else:
+                long = (short + long) / 2
+        return trial
+
+    def on_model(self, step: np.ndarray) -> Trial | None:
         """For a step that no energy can judge: the longest that keeps to Newton's linear model of F."""
         pieces = self.pieces
         jacobian = self.operator.jacobian(pieces.x)
@@ -128,6 +146,18 @@ class LineSearch:
                 isinstance(self.operator, AffineOperator)
                 or dot(self.comm, miss, weights * miss) <= length**2 * allowed
             ):
+                return replace(trial, rise=0.0)
+        return None
+
+    def on_norm(self, step: np.ndarray) -> Trial | None:
+        """Armijo's rule on the norm of a residual that is continuous."""
+        pieces = self.pieces
+        weights = ~pieces.resting() / pieces.stiffness
+        square = dot(self.comm, pieces.residual, weights * pieces.residual)
+        for length in 0.5 ** np.arange(40):
+            trial = self.trial(length * step)
+            residual = trial.force + pieces.force_at(trial.x)
+            if dot(self.comm, residual, weights * residual) <= (1 - 1e-4 * length) * square:
                 return replace(trial, rise=0.0)
         return None
 

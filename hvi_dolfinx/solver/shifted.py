@@ -29,7 +29,7 @@ class ShiftedLaw(NodalLaw):
         """The breaks that are shifted. Each takes a row for all entries, so a table's kinks are left out."""
         law = self.unshifted
         if isinstance(self.law, Polyline):
-            return np.flatnonzero(((law.jumps != 0) | law.barriers).any(axis=1))
+            return np.flatnonzero(law.stops.any(axis=1))
         return np.arange(len(law.breaks))
 
     @cached_property
@@ -43,6 +43,10 @@ class ShiftedLaw(NodalLaw):
     @cached_property
     def barriers(self) -> np.ndarray:
         return self.unshifted.barriers[self.kept]
+
+    @cached_property
+    def stops(self) -> np.ndarray:
+        return self.unshifted.stops[self.kept]
 
     @cached_property
     def steepest_fall(self) -> float:

@@ -129,10 +129,12 @@ class SmoothProblem:
         search = LineSearch(self.task.operator, pieces, convex=newton.damping > 0)
         if newton.sliding:
             self._trial = search.slide(step)
+        elif self.task.on_norm:
+            self._trial = search.on_norm(step)
         elif dot(self.comm, pieces.residual, step) > 0:
             self._trial = search.on_energy(step, newton.jacobian, relaxed=not self.progress.monotone)
         else:
-            self._trial = search.on_residual(step)
+            self._trial = search.on_model(step)
         self.task.operator.note_step(pieces.x, -step)
         return np.zeros(len(step)) if self._trial is None else self._trial.step
 
@@ -168,6 +170,6 @@ class SmoothProblem:
         self.watchdog.record(trial, self._iterate)
         if not self.watchdog.relaxed:
             residual = self._iterate.residuals.certificate
-            gained = self.watchdog.gained or residual < 0.9 * progress.least
+            gained = self.watchdog.gained or self.task.on_norm or residual < 0.9 * progress.least
             progress.idle = 0 if gained else progress.idle + 1
             progress.least = min(progress.least, residual)

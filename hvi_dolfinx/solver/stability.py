@@ -116,8 +116,8 @@ def descent_along(operator: Operator, pieces: Pieces, directions: list[np.ndarra
 def _along(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent | None:
     """Walk in ever longer strides, up to the ends of the pieces, for as long as the energy falls.
 
-    Over the shortest strides the energy's change is rounding, which grows no faster than the stride. So only a
-    change that twice in a row grows faster tells whether the way leads up or down.
+    Over the shortest strides the energy's change is rounding, which grows no faster than the stride. So only
+    a change that twice in a row grows faster tells whether the way leads up or down.
     """
     comm = operator.fields.comm
     low, high = pieces.reach
@@ -125,7 +125,8 @@ def _along(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent
     length = largest(comm, resolution(operator, pieces.x))
     trusted = 0.0  # the stride from which a rise ends the walk
     if operator.origin is None and not anywhere(comm, pieces.x.any()):
-        # A state of zeros has no scale. The walk starts below any, where a law's formula may still round to 0.
+        # A state of zeros has no scale. The walk starts below any, where a law's formula may still round to
+        # 0.
         length *= 1e-20
         breaks = [np.abs(each.breaks).max(initial=0) for each in pieces.constraints.every_law]
         trusted = 1e-7 * largest(comm, [1, *breaks])

@@ -69,7 +69,7 @@ def by_regularization(
             limit=min(_STAGE_STEPS, task.limit - steps),
             stage="regularized" if task.stage == "exact" else task.stage,
             width=_width(comm, constraints, x),
-            settled=partial(_within_layer, comm, constraints),
+            settled=partial(_within_layer, comm, constraints, not steps),
         )
         outcome = newton.solve(stage, x)[0]
         x = outcome.x
@@ -80,6 +80,25 @@ def by_regularization(
             return tightened(constraints, x, np.inf), steps
         x = tightened(constraints, x, _TIGHTENING)
         share *= _TIGHTENING
+
+
+def by_penalty(newton: Newton, task: Task, x: np.ndarray) -> tuple[np.ndarray, int]:
+    """The last resort without an energy, where active sets can go round in a circle. Collective.
+
+    The regularised residual is continuous, so a line search on its norm leads to its root. Each stage is
+    solved in full, up to springs so stiff that the active set is the true one.
+    """
+    comm = task.operator.fields.comm
+    steps = 0
+    for share in 4.0 ** np.arange(-4, 12):
+        constraints = regularized(task.constraints, share * task.operator.stiffness(x), exact_bounds=False)
+        width = _width(comm, constraints, x)
+        limit = min(5 * _STAGE_STEPS, task.limit - steps)
+        stage = Task(task.operator, constraints, 1e-9, limit, "regularized", width, on_norm=True)
+        outcome = newton.solve(stage, x)[0]
+        steps += outcome.steps
+        x = tightened(constraints, outcome.x, _TIGHTENING)
+    return tightened(constraints, outcome.x, np.inf), steps
 
 
 def _width(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> float:
@@ -93,10 +112,12 @@ def _width(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> float:
     return largest(comm, np.concatenate(widths))
 
 
-def _within_layer(comm: MPI.Comm, constraints: Regularized, old: np.ndarray, new: np.ndarray) -> bool:
+def _within_layer(
+    comm: MPI.Comm, constraints: Regularized, first: bool, old: np.ndarray, new: np.ndarray
+) -> bool:
     """Whether a step was no longer than the regularisation's own error, so that more would gain nothing."""
     error = size_of(comm, np.concatenate([np.empty(0), *_strains(constraints, new)]))
-    return not _any_active(comm, constraints, new) or size_of(comm, new - old) <= _LAYER * error
+    return (first and not _any_active(comm, constraints, new)) or size_of(comm, new - old) <= _LAYER * error
 
 
 def _strains(constraints: Regularized, x: np.ndarray) -> list[np.ndarray]:

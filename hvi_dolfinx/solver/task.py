@@ -21,6 +21,7 @@ class Task:
         nearest: Cross a barrier only once the problem on this side of it is solved. That keeps to the nearest
             minimiser.
         minimise: Take only steps of positive curvature, even if the operator is linear and indefinite.
+        on_norm: Search on the residual's norm, not on the energy.
         settled: Tells from two successive states that an approximate solve has done enough.
     """
 
@@ -32,6 +33,7 @@ class Task:
     width: float = 0.0
     nearest: bool = True
     minimise: bool = False
+    on_norm: bool = False
     settled: Callable[[np.ndarray, np.ndarray], bool] | None = None
 
     @property

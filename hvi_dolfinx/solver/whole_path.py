@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, total
-from hvi_dolfinx.solver.algebra import differ, size_of, times
+from hvi_dolfinx.solver.algebra import differ, is_symmetric, size_of, times
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.examination import Examiner
 from hvi_dolfinx.solver.floating import LooseBodies
@@ -19,7 +19,7 @@ from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
-from hvi_dolfinx.solver.starts import by_regularization, fills_a_region, from_coarser_grids
+from hvi_dolfinx.solver.starts import by_penalty, by_regularization, fills_a_region, from_coarser_grids
 from hvi_dolfinx.solver.task import Task
 
 _PATIENCE = 8  # Newton steps from a warm start, before a better start is sought
@@ -107,7 +107,7 @@ class WholePath:
         return outcome
 
     def _lifted(self, task: Task, x: np.ndarray) -> np.ndarray:
-        """x, unless moving it into the bounds leaves a nonlinear F undefined or vast, as in a cell turned over.
+        """x, unless moving it into the bounds leaves a nonlinear F undefined, as in a cell turned over.
 
         The move is then spread over the mesh by the problem that is linearised at x.
         """
@@ -147,7 +147,7 @@ class WholePath:
     def _stationary(self, task: Task, x: np.ndarray) -> tuple[Outcome, Pieces]:
         """Try one start after another, each from the lowest state so far."""
         steps = 0
-        for start, limit in self._plan(task):
+        for start, limit in self._plan(task, x):
             x = np.clip(x, task.constraints.lower, task.constraints.upper)
             guess, taken = self._start(start, replace(task, limit=task.limit - min(steps, task.limit)), x)
             steps += taken
@@ -172,7 +172,7 @@ class WholePath:
         self._solves += 1
         return replace(outcome, steps=steps), pieces
 
-    def _plan(self, task: Task) -> Iterator[tuple[str, int]]:
+    def _plan(self, task: Task, x: np.ndarray) -> Iterator[tuple[str, int]]:
         """The starts to try, each with the Newton steps that its exact finish may take."""
         chosen = self.options.start
         if chosen == "previous":
@@ -184,7 +184,11 @@ class WholePath:
             chosen = "coarse" if self._has_grids and chosen != "regularized" else "regularized"
         if chosen == "coarse" and self.levels:
             yield "coarse", 4 * _PATIENCE
-        yield "regularized", task.limit
+        if not task.affine or is_symmetric(self.comm, task.operator.jacobian(x), task.operator.stiffness(x)):
+            yield "regularized", task.limit
+        else:
+            yield "regularized", 5 * _PATIENCE
+            yield "penalty", task.limit
         yield "previous", task.limit
 
     def _start(self, kind: str, task: Task, x: np.ndarray) -> tuple[np.ndarray | None, int]:
@@ -193,6 +197,8 @@ class WholePath:
             return from_coarser_grids(task, x, self.levels, self.unknowns, monitors), 0
         if kind == "regularized":
             return by_regularization(self.newton, task, x, self.unknowns.dim, self._in_region(task))
+        if kind == "penalty":
+            return by_penalty(self.newton, task, x)
         return x, 0
 
     def _in_region(self, task: Task) -> bool:
@@ -234,6 +240,9 @@ class WholePath:
         constraints = task.constraints
         if self.unknowns.convex and constraints.monotone(self.comm):
             return True
+        operator = task.operator
+        if task.affine and not is_symmetric(self.comm, operator.jacobian(old), operator.stiffness(old)):
+            return True  # there is no energy to go by
         residual = task.operator.residual
         mean = (residual(old) + 4 * residual((old + new) / 2) + residual(new)) / 6
         smooth, rest = total(self.comm, [mean @ (new - old), constraints.work(old, new)])

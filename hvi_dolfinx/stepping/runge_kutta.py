@@ -35,7 +35,9 @@ class RungeKutta:
         self.stages, self.comm = len(tableau.b), system.unknowns.comm
         self.rates = tableau._scaled / time._length
         unknowns = _stacked(system.unknowns, self.stages)
-        self.solver = InclusionSolver(unknowns, options, repeated=time._count > 3, constant=system.constant)
+        self.solver = InclusionSolver(
+            unknowns, options, repeated=time._count > 3, constant=system.constant, evolving=True
+        )
         self._matrix: tuple[Sequence, PETSc.Mat] | None = None
         self._constraints: tuple[Sequence, Constraints] | None = None
 

@@ -28,7 +28,9 @@ class Explicit:
         self.system, self.time, self.lumped, self.comm = system, time, lumped, system.unknowns.comm
         if lumped and system.unknowns.degree > 1:
             raise InputError("the truncation method is for degree 1", "time.scheme")
-        self.solver = InclusionSolver(system.unknowns, options, repeated=True, constant=system.constant)
+        self.solver = InclusionSolver(
+            system.unknowns, options, repeated=True, constant=system.constant, evolving=True
+        )
         self._mass: PETSc.Mat = None
         self._stiffness: PETSc.Mat = None
         self._operator(time._start)
