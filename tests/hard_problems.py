@@ -4,10 +4,10 @@ The reference assembles its own matrix, and walks from the product's answer to t
 a primal active-set method. Run as a script, this tries the seeds FIRST to LAST - 1.
 """
 
+import re
 import sys
 import warnings
 from bisect import bisect_left, bisect_right
-from dataclasses import replace
 from decimal import Decimal, localcontext
 from itertools import pairwise, product
 
@@ -261,18 +261,26 @@ class Unresolvable(Exception):
     """The product refused a problem whose solution varies by less than 10⁻⁹ of its size, as it must."""
 
 
+def verify_refusal(problem, level):
+    """There must be a minimiser at the level that the refusal names, and it must be all but constant."""
+    with localcontext(prec=70):
+        reference = Reference(problem)
+        exact = reference.nearest_minimiser([min(max(level, low), high) for low, high in reference.bounds])
+        assert abs(max(exact) - level) < Decimal("1e-5") * abs(level), "no minimiser is at the level named"
+        assert 0 < max(exact) - min(exact) < Decimal("1e-9") * abs(level), "a resolvable problem was refused"
+
+
 def solve_and_verify(seed):
     """Returns the true error over the spread, and the result."""
     problem = Problem(seed)
     try:
         result = problem.model().solve()
     except hvi.ConvergenceError as refusal:
-        if "subtract that offset" not in str(refusal):
+        named = re.search(r"about (\S+): subtract that offset", str(refusal))
+        if not named:
             raise
-        result = replace(problem.model(), solver=hvi.Solver(tolerance=1e-4)).solve()
-        refused = True
-    else:
-        refused = False
+        verify_refusal(problem, Decimal(named[1]))
+        raise Unresolvable from None
     points, values = gathered(result.u)
     places = [
         np.abs(line - axis[:, None]).argmin(axis=1)
@@ -285,9 +293,6 @@ def solve_and_verify(seed):
         spread = max(exact) - min(exact)
         if spread <= Decimal("1e-40") * max(map(abs, exact)):  # constant
             spread = max(map(abs, exact))
-        if refused:
-            assert spread < Decimal("1e-9") * max(map(abs, exact)), "a resolvable problem was refused"
-            raise Unresolvable
         error = float(
             max(abs(Decimal(value) - each) for value, each in zip(values, exact, strict=True)) / spread
         )

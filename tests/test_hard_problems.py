@@ -5,8 +5,7 @@ import pytest
 from hard_problems import Unresolvable, solve_and_verify
 
 # The later ones: a constant solution, a wall that falls as fast as another rises, and a weak coupling that
-# only
-# one of its two rows can spare.
+# only one of its two rows can spare.
 SEEDS = [*range(120), 539, 2083, 2286, 2885]
 
 
@@ -16,6 +15,7 @@ def test_the_answer_is_the_exact_minimiser(seed):
     assert error <= 3 * result.algebraic_error <= 3e-6
 
 
-def test_a_spread_below_rounding_is_refused():
+@pytest.mark.parametrize("seed", [3411, 6621])  # the second varies by 4·10⁻¹³, and may pass for a constant
+def test_a_spread_below_rounding_is_refused(seed):
     with pytest.raises(Unresolvable):
-        solve_and_verify(3411)
+        solve_and_verify(seed)

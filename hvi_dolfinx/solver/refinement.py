@@ -31,15 +31,20 @@ class Spread:
         self.operator = operator
         self.constraints = constraints
 
-    def relative(self, x: np.ndarray, error: np.ndarray, aim: float) -> float:
-        """The largest error of a field over its spread. The exceptions are looked into only above `aim`."""
+    def relative(self, x: np.ndarray, error: np.ndarray, aim: float, final: bool = False) -> float:
+        """The largest error of a field over its spread. The exceptions are looked into only above `aim`.
+
+        A tiny spread that the error hides counts as none only if the error is `final`: refinement may show
+        that the spread is real.
+        """
         operator = self.operator
         fields = operator.fields
         least, greatest = fields.ranges(x)
         spread = greatest - least
         if (error > aim * spread).any():
             sizes = np.maximum(-least, greatest)
-            constant = (spread <= np.maximum(16 * EPS * sizes, 10 * error)) & (spread <= 1e-12 * sizes)
+            hidden = np.minimum(10 * error, 1e-12 * sizes) if final else 0
+            constant = spread <= np.maximum(16 * EPS * sizes, hidden)
             spread = np.where(constant, sizes, spread)
             # A time step inherits the rounding of its start, however little it changes or varies.
             spread = np.maximum(spread, 1e-8 * operator.inherited)
@@ -66,6 +71,7 @@ def refined(
     constraints = spread.constraints
     best = outcome
     least = np.inf
+    sharpest = None  # the last converged state whose error fell
     patience = _PATIENCE
     smallest = np.full(operator.fields.count, np.inf)  # of the errors, before they are set against the spread
     accuracy = 10.0 if outcome.converged else 1e-6
@@ -79,7 +85,7 @@ def refined(
         if correction.reason not in _USABLE or correction.error is None:
             if least == np.inf:
                 best = replace(best, reason=correction.reason, detail=correction.detail)
-            return replace(best, steps=steps), least
+            break
         operator.note_step(x, correction.x)
         x = corrected(constraints, x, correction.x)
         with np.errstate(all="ignore"):
@@ -95,12 +101,21 @@ def refined(
         if certificate > tolerance:
             reason = ConvergedReason.ROUNDING if correction.converged else correction.reason
         outcome = replace(correction, x=x, certificate=certificate, steps=steps, reason=reason, error=error)
-        relative = spread.relative(x, error, aim) if correction.condition <= TRUSTED_PRECISE else np.inf
-        patience -= not (error < 0.95 * smallest).any()
+        trusted = correction.condition <= TRUSTED_PRECISE
+        relative = spread.relative(x, error, aim) if trusted else np.inf
+        if not (error < 0.95 * smallest).any():
+            patience -= 1
+        elif trusted and outcome.converged:
+            sharpest = outcome
         smallest = np.minimum(smallest, error)
         if (not outcome.converged, relative) <= (not best.converged or least == np.inf, least):
             best = outcome
             least = relative
         if not patience or (best.converged and least <= aim):
             break
+    if least > aim and sharpest is not None and sharpest.error is not None:
+        relative = spread.relative(sharpest.x, sharpest.error, aim, final=True)
+        if relative < least:
+            best = sharpest
+            least = relative
     return replace(best, steps=steps), least
