@@ -291,7 +291,7 @@ def solve_and_verify(seed):
         reference = Reference(problem)
         exact = reference.nearest_minimiser(values)
         spread = max(exact) - min(exact)
-        if spread <= Decimal("1e-40") * max(map(abs, exact)):  # constant
+        if spread <= Decimal("4e-15") * max(map(abs, exact)):  # constant to within rounding
             spread = max(map(abs, exact))
         error = float(
             max(abs(Decimal(value) - each) for value, each in zip(values, exact, strict=True)) / spread

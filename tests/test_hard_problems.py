@@ -4,9 +4,9 @@ import pytest
 
 from hard_problems import Unresolvable, solve_and_verify
 
-# The later ones: a constant solution, a wall that falls as fast as another rises, and a weak coupling that
-# only one of its two rows can spare.
-SEEDS = [*range(120), 539, 2083, 2286, 2885]
+# The later ones: a constant solution, a wall that falls as fast as another rises, a weak coupling that only
+# one of its two rows can spare, a stiff layer that peels off an obstacle, and a spread far below rounding.
+SEEDS = [*range(120), 539, 2083, 2286, 2885, 12041, 14489]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -118,11 +118,22 @@ class ErrorBound:
         gross = self.operator.gross_load(pieces.x) + np.abs(pieces.force) + np.abs(pieces.resistance)
         system, response = self._released(ROUNDING * gross, 1.0, self._solved)
         own = None if response is None else self._solved(system, pieces.excess)
-        probe = None if own is None else self._solved(system, irregular(self.comm.rank, self.weights))
+        if own is not None and self._releases(system, own):
+            system, response = self._released(ROUNDING * gross + np.abs(pieces.excess), 1.0, self._solved)
+        probe = (
+            None
+            if own is None or response is None
+            else self._solved(system, irregular(self.comm.rank, self.weights))
+        )
         if response is None or own is None or probe is None:
             return self._failed(system)
         error = self.fields.sizes(response) + self.fields.sizes(own) + (np.inf if self._adrift() else 0)
         return Sensitivity(error, size_of(self.comm, probe / self.units), system, self.definite, probe)
+
+    def _releases(self, system: ReducedSystem, change: np.ndarray) -> bool:
+        """Whether the change may free a held node. The next ones could follow, and the body move far more."""
+        held = ~system.free & ~self.pieces.constraints.fixed
+        return anywhere(self.comm, (held & (self.pieces.slack < 2 * np.abs(system.times(change)))).any())
 
     def _adrift(self) -> bool:
         """Whether the load drives a free motion. Far along it, or in a stiff body, no residual shows that."""
