@@ -19,9 +19,10 @@ _HOMES = {
     "Law": "laws",
     "Mesh": "meshing",
     "Solver": "solver",
-    **dict.fromkeys(["Boundary", "Diffusion", "Interior", "Result", "Term"], "models"),
-    **dict.fromkeys(["EvolutionProblem", "InequalityProblem"], "models"),
-    **dict.fromkeys(["Bonding", "Contact", "Memory", "Solid"], "models"),
+    **dict.fromkeys(
+        ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid"], "physics"
+    ),
+    **dict.fromkeys(["EvolutionProblem", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"),
     **dict.fromkeys(["Tableau", "Time"], "stepping"),
     "check": "analysis",
     **dict.fromkeys(["Output", "solve", "study"], "results"),
@@ -34,19 +35,8 @@ if TYPE_CHECKING:
     from hvi_dolfinx.figures import report
     from hvi_dolfinx.laws import Law
     from hvi_dolfinx.meshing import Mesh
-    from hvi_dolfinx.models import (
-        Bonding,
-        Boundary,
-        Contact,
-        Diffusion,
-        EvolutionProblem,
-        InequalityProblem,
-        Interior,
-        Memory,
-        Result,
-        Solid,
-        Term,
-    )
+    from hvi_dolfinx.physics import Bonding, Boundary, Contact, Diffusion, Interior, Memory, Solid
+    from hvi_dolfinx.problem import EvolutionProblem, InequalityProblem, Result, StateVariable, Term
     from hvi_dolfinx.results import Output, solve, study
     from hvi_dolfinx.solver import Solver
     from hvi_dolfinx.stepping import Tableau, Time
@@ -70,6 +60,7 @@ __all__ = [
     "Result",
     "Solid",
     "Solver",
+    "StateVariable",
     "Tableau",
     "Term",
     "Time",

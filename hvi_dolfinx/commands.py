@@ -101,7 +101,7 @@ def check(args: Namespace) -> str:
     run = Recorder(case.model, case.output, case.exact, case.source).run
     if case.study:
         feasible_plan(case.model, case.study | {"exact": case.exact})
-    verdict = examine(case.model, run)
+    verdict = examine(run)
     return (
         to_json(verdict.to_dict()).rstrip()
         if args.json

@@ -22,8 +22,8 @@ import pytest
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx.cli import main
-from hvi_dolfinx.models.run import Run
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.run import Run
 from support import COMM, ROOT, launcher, python, summary_of
 
 TIME = "[time]\nend = 1\nsteps = 8\n"

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 import hvi_dolfinx as hvi
-from hvi_dolfinx.models.space import Space
+from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.solver.linear import SparseSolver
 from support import example, in_order
 

@@ -17,9 +17,9 @@ from dolfinx import fem
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx.cli import main
-from hvi_dolfinx.models.run import Run
-from hvi_dolfinx.models.solid_run import SolidRun
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.problem import Problem
+from hvi_dolfinx.problem.run import Run
 from hvi_dolfinx.results.folder import claimed
 from support import COMM, ROOT, SQUARE, python, summary_of
 
@@ -151,14 +151,14 @@ def test_the_fields_of_a_solid(folder):
 
 
 def test_the_last_snapshot_of_a_failed_solid_has_the_stress_of_its_own_step(folder):
-    constraints = SolidRun.constraints
+    constraints = Problem.constraints
 
-    def failing(run, t, beta):
+    def failing(problem, t):
         if t > 0.6:
             raise hvi.ConvergenceError("no solution")
-        return constraints(run, t, beta)
+        return constraints(problem, t)
 
-    with mock.patch.object(SolidRun, "constraints", failing), pytest.raises(hvi.ConvergenceError):
+    with mock.patch.object(Problem, "constraints", failing), pytest.raises(hvi.ConvergenceError):
         hvi.solve(stretched(memory=[hvi.Memory(1)]), folder, output=hvi.Output(times=[]))
     assert snapshots_of(folder)[0.5].cell_data["von_mises"] == pytest.approx(0.5 + (0.25 + 0.5) / 4)
 

@@ -83,7 +83,7 @@ def test_relaxation_is_the_right_rectangle_sum(kernel, function, terms):
     assert -run.final().totals["reaction_left_x"] == pytest.approx(
         3 * (2 + function(1 - times) @ (1 + times) / 40), rel=1e-11
     )
-    assert len(run.histories[0].rows()) == terms
+    assert sum(name.startswith("memory") for name in run.arrays()) == terms
 
 
 def test_an_anisotropic_relaxation_tensor():
@@ -152,8 +152,10 @@ def test_the_bonding_alone_is_first_order():
         model = peeled(cells)
         run = dataclasses.replace(model, time=hvi.Time(end=1, steps=steps))._start()
         run.final()
-        field = run.bonded[0]
-        parts = run.comm.allgather((field.facets.points[:, :, 0].mean(axis=1), field.values))
+        field = run.problem.variables[0]
+        parts = run.comm.allgather(
+            (field.facets.points[:, :, 0].mean(axis=1), run.state.variables[field.name])
+        )
         middles, values = (np.concatenate(each) for each in zip(*parts, strict=True))
         return np.repeat(values[np.argsort(middles)], 64 // cells)
 

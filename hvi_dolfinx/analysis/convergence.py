@@ -21,13 +21,13 @@ from hvi_dolfinx.analysis.norms import ExactError, Norm
 from hvi_dolfinx.analysis.plan import Plan
 from hvi_dolfinx.analysis.reference import of_distance, of_interpolation
 from hvi_dolfinx.analysis.tables import Study
-from hvi_dolfinx.analysis.transfer import QuadratureDistance, interpolation, nested
 from hvi_dolfinx.atomic import writing
 from hvi_dolfinx.errors import ConvergenceError, under
+from hvi_dolfinx.fem.transfer import QuadratureDistance, interpolation, nested
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.models.evolution import SystemRun
-from hvi_dolfinx.models.run import Model, Run
 from hvi_dolfinx.parallel import agreed, largest, warn
+from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.run import Run
 from hvi_dolfinx.solver.algebra import times
 
 type Report = Callable[[int, int, str], None]
@@ -156,18 +156,19 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[d
         space.append(_Entry(_space_row(change, variant.mesh, run), run, measure))
     for steps in plan.steps:
         variant = _variant(fine_model, {}, steps)
-        run = variant._start(fine.system) if isinstance(fine, SystemRun) else variant._start()
+        # State variables may be made for one length of step. Without them the forms and matrices are shared.
+        run = variant._start() if fine.problem.variables else Run(replace(fine.problem, time=variant.time))
         time.append(_Entry(_time_row(run), run, _on_one_mesh(run, fine, norm, plan.norm)))
 
     with _Spool(model.mesh.comm) as spool:
         for run in (fine, *(entry.run for entry in space)):
             run.begin()
-        before = after = fine.space.values(fine.x), fine.bonding()
+        before = after = fine.space.values(fine.x), _measured(fine)
         interpolated = dict.fromkeys(plan.steps, 0.0)  # for each run, the error that interpolating adds to it
         while fine.step < fine.steps:
             _advance(fine, "the reference")
             earlier = before[0]
-            before, after = after, (fine.space.values(fine.x), fine.bonding())
+            before, after = after, (fine.space.values(fine.x), _measured(fine))
             for entry in space:
                 entry.step(plan.time_norm, *after)
             # A long step that ends between two of the reference's sees it interpolated linearly.
@@ -231,9 +232,33 @@ class _Spool:
         return [np.load(self.file), np.load(self.file)]
 
 
+def _parts(run: Run) -> list[np.ndarray]:
+    return [each.measured(run.state.variables[each.name]) for each in run.problem.variables]
+
+
+def _measured(run: Run) -> np.ndarray:
+    """What is compared of the state variables, in one array."""
+    return np.concatenate([np.empty(0), *_parts(run)])
+
+
+def _state_error(run: Run, fine: Run, name: str) -> Callable[[np.ndarray], float]:
+    """The L² distance of the run's state variables from those of the finer run, if the norm counts it."""
+    if name != "strain":
+        return lambda _: 0.0
+    pairs = zip(run.problem.variables, fine.problem.variables, strict=True)
+    distances = {own.name: own.squared_distance(other) for own, other in pairs}
+    ends = np.cumsum([len(part) for part in _parts(fine)], dtype=int)
+
+    def error(measured: np.ndarray) -> float:
+        parts = zip(distances.items(), np.split(measured, ends), strict=False)
+        return math.sqrt(sum(distance(run.state.variables[key], part) for (key, distance), part in parts))
+
+    return error
+
+
 def _on_one_mesh(run: Run, fine: Run, norm: Norm, name: str) -> Measure:
-    debonding = run.bonding_error(fine) if name == "strain" else lambda _: 0.0
-    return lambda values, bonding: {"error": norm(run.space.values(run.x) - values) + debonding(bonding)}
+    state_error = _state_error(run, fine, name)
+    return lambda values, state: {"error": norm(run.space.values(run.x) - values) + state_error(state)}
 
 
 def _between_meshes(run: Run, fine: Run, fine_norm: Norm, name: str, is_nested: bool) -> Measure:
@@ -244,11 +269,12 @@ def _between_meshes(run: Run, fine: Run, fine_norm: Norm, name: str, is_nested: 
         if up is None
         else lambda a, b: fine_norm(times(up, a) - b)
     )
-    debonding = run.bonding_error(fine) if name == "strain" else lambda _: 0.0
+    state_error = _state_error(run, fine, name)
 
-    def measure(values: np.ndarray, bonding: np.ndarray) -> dict[str, float]:
-        own, glue = run.space.values(run.x), debonding(bonding)
+    def measure(values: np.ndarray, state: np.ndarray) -> dict[str, float]:
+        own = run.space.values(run.x)
+        rest = state_error(state)
         interpolant = run.space.values(run.space.unknowns(times(down, values)))
-        return {"error": distance(own, values) + glue, "error_on_coarse_mesh": norm(own - interpolant) + glue}
+        return {"error": distance(own, values) + rest, "error_on_coarse_mesh": norm(own - interpolant) + rest}
 
     return measure

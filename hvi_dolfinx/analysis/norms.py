@@ -11,9 +11,9 @@ from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.calculus import derivative
 from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.fem.data import Data, anything
+from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.models.data import Data, anything
-from hvi_dolfinx.models.space import Space
 from hvi_dolfinx.parallel import anywhere, largest, total
 from hvi_dolfinx.solver.algebra import dot, times
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -10,8 +10,7 @@ import numpy as np
 
 from hvi_dolfinx.analysis.norms import NORMS
 from hvi_dolfinx.errors import InputError, resolve, under
-from hvi_dolfinx.models import Solid
-from hvi_dolfinx.models.run import Model
+from hvi_dolfinx.problem.model import Model
 
 TIME_NORMS = ("l2", "max")
 
@@ -41,11 +40,15 @@ def plan_study(
     time_norm: str | None = None,
 ) -> Plan:
     with under("study"):
-        solid, recipe, dim = isinstance(model, Solid), model.mesh._recipe, model.mesh.dim
+        if not is_dataclass(model):
+            raise InputError("a problem made of your own forms cannot be made again on another mesh")
+        recipe = model.mesh._recipe
+        dim = model.mesh.dim
+        in_space, in_time = model._norms
         with under("norm"):
-            norm = resolve("norm", norm or ("strain" if solid else "H1"), NORMS if solid else NORMS[:-1])
+            norm = resolve("norm", norm or in_space, NORMS if in_space == NORMS[-1] else NORMS[:-1])
         with under("time_norm"):
-            time_norm = resolve("norm in time", time_norm or ("max" if solid else "l2"), TIME_NORMS)
+            time_norm = resolve("norm in time", time_norm or in_time, TIME_NORMS)
         with under("reference"):
             fine = {
                 resolve("key", key, ("cells", "refine", "steps")): value

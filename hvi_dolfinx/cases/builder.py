@@ -11,7 +11,7 @@ from hvi_dolfinx.cases import schema
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Expression, constant, expression
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
-from hvi_dolfinx.models import Bonding, Boundary, Contact, Interior, Memory
+from hvi_dolfinx.physics import Bonding, Boundary, Contact, Interior, Memory
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.solver import Solver
 from hvi_dolfinx.stepping import Time

@@ -17,9 +17,10 @@ from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.tree import COORDINATES
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.models import Diffusion, Solid
-from hvi_dolfinx.models.run import Model, as_points
 from hvi_dolfinx.parallel import agreed, on_root
+from hvi_dolfinx.physics import Diffusion, Solid
+from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.result import as_points
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.results.identity import Source, described
 

@@ -12,17 +12,20 @@ import numpy as np
 
 from hvi_dolfinx.errors import InputError, unknown
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
-from hvi_dolfinx.expressions.tree import COORDINATES, Expression, number, variable
+from hvi_dolfinx.expressions.tree import COORDINATES, Expression, Live, live, number, variable
 
 type Value = float | str | Callable[..., Any] | Expression
 
 SPACE_TIME = (*COORDINATES, "t")
 
 
-def expression(value: Value, variables: Collection[str] = SPACE_TIME, *, law: bool = False) -> Expression:
+def expression(
+    value: Value, variables: Collection[str] = SPACE_TIME, *, law: bool = False, keep_live: bool = False
+) -> Expression:
     """Convert `value`, which may use only `variables`.
 
     A function names its variables by its parameters. In a `law`, a first parameter of any other name is u.
+    A Constant in it gives way to its present value, unless `keep_live` makes it and any Function variables.
     """
     if isinstance(value, Expression):
         result = value
@@ -35,13 +38,38 @@ def expression(value: Value, variables: Collection[str] = SPACE_TIME, *, law: bo
             raise InputError("the number is too large; the limit is 1.8e308") from None
     elif callable(value) and not hasattr(value, "ufl_shape"):
         result = _traced(value, law)
+    elif keep_live and getattr(value, "ufl_shape", None) == ():
+        result = variable(Live.of(value))
     else:
         raise InputError(f"expected a number or an expression, not {str(value)[:60]!r}")
-    if stray := sorted(result.variables.difference(variables)):
+    if any(name.source.ufl_shape for name in live(result.variables)):
+        raise InputError("a Constant or Function in a formula must be a scalar: take a component of it")
+    if not keep_live:
+        result = frozen(result)
+        if live(result.variables):
+            raise InputError(
+                "only a law or a bound may have a Function inside a Python function: give a UFL expression"
+            )
+    if stray := sorted(result.variables.difference(variables, live(result.variables))):
         raise InputError(unknown("variable", stray[0], variables))
     if result.op == "number" and math.isnan(result.payload):
         raise InputError("the value is not a number (NaN)")
     return result
+
+
+def present_values(names: Collection[str]) -> dict[str, float]:
+    """Of those live variables that are made of Constants."""
+    if not live(names):
+        return {}
+    from hvi_dolfinx.expressions.forms import present_value
+
+    return {name: value for name in live(names) if (value := present_value(name)) is not None}
+
+
+def frozen(formula: Expression) -> Expression:
+    """The formula with its Constants' present values in their place."""
+    values = present_values(formula.variables)
+    return formula.substitute(**values) if values else formula
 
 
 def constant(value: Value) -> float:
@@ -56,7 +84,7 @@ def _traced(function: Callable[..., Any], law: bool) -> Expression:
     """Call the function on symbols, as NumPy code and then as UFL code, or else keep it as it is."""
     names = _parameters(function, law)
     with suppress(Exception):
-        return expression(function(*map(variable, names)), VARIABLES)
+        return expression(function(*map(variable, names)), VARIABLES, keep_live=True)
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         from hvi_dolfinx.expressions.forms import traced_by_ufl
 

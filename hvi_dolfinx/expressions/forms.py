@@ -6,6 +6,7 @@ from typing import Any
 
 import basix.ufl
 import ufl
+from ufl.algorithms import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hvi_dolfinx.errors import InputError
@@ -14,6 +15,7 @@ from hvi_dolfinx.expressions.tree import (
     COORDINATES,
     FUNCTIONS,
     Expression,
+    Live,
     apply,
     number,
     variable,
@@ -43,7 +45,7 @@ def to_ufl(formula: Expression, values: Mapping[str, Any], wrap: Callable[[float
         if node.op == "number":
             return wrap(node.payload)
         if node.op == "variable":
-            return ufl.as_ufl(values[node.payload])
+            return node.payload.source if isinstance(node.payload, Live) else ufl.as_ufl(values[node.payload])
         if node.op == "call":
             raise InputError(
                 "this function must go into a form, but its formula cannot be traced: write it with "
@@ -59,7 +61,7 @@ def to_ufl(formula: Expression, values: Mapping[str, Any], wrap: Callable[[float
         return _UFL[node.op](*args)
 
     # UFL raises on 1/z or log(z) where z is a plain zero, even in a branch that is not taken.
-    plain = {name: value for name in formula.variables if isinstance(value := values[name], int | float)}
+    plain = {name: value for name in formula.variables if isinstance(value := values.get(name), int | float)}
     formula = formula.substitute(**plain) if plain else formula
     return _value(formula, formula.fold(visit))
 
@@ -89,9 +91,31 @@ def traced_by_ufl(function: Callable[..., Any], names: list[str]) -> Expression:
     except (IndexError, TypeError, ValueError):  # perhaps it reads x[0], x[1]
         point = tuple(symbols[axis] for axis in COORDINATES)
         result = function(*(point if name == "x" else symbols[name] for name in names))
-    for node in unique_post_traversal(ufl.as_ufl(result)):
+
+    def formula(node: Any) -> Expression:
+        """A part in which no symbol occurs is a number, or else the user's own."""
+        if node in found:
+            return found[node]
         if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
-            found[node] = number(float(node))
-        elif node not in found:
-            found[node] = apply(_OPS[type(node).__name__.lower()], *(found[arg] for arg in node.ufl_operands))
-    return found[ufl.as_ufl(result)]
+            return number(float(node))
+        if isinstance(node, ufl.classes.Condition):
+            return apply(_OPS[type(node).__name__.lower()], *map(formula, node.ufl_operands))
+        return variable(Live.of(node))
+
+    for node in unique_post_traversal(ufl.as_ufl(result)):
+        if any(arg in found for arg in node.ufl_operands):
+            found[node] = apply(_OPS[type(node).__name__.lower()], *map(formula, node.ufl_operands))
+    return formula(ufl.as_ufl(result))
+
+
+def present_value(name: Live) -> float | None:
+    """That of a live variable that is made of Constants; None if it varies in space."""
+    leaves = (node for node in unique_post_traversal(name.source) if not node.ufl_operands)
+    uniform = ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
+    if not all(isinstance(leaf, uniform) for leaf in leaves):
+        return None
+    constants = {
+        each: ufl.as_tensor(each.value.tolist()) if each.ufl_shape else ufl.as_ufl(float(each.value))
+        for each in extract_type(name.source, ufl.Constant)
+    }
+    return float(ufl.replace(name.source, constants))

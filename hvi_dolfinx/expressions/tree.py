@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,24 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 _NUMPY: dict[str, Callable[..., Any]] = {**ARITHMETIC, **CONDITIONS, **FUNCTIONS}
 _NAMES = {function: name for name, function in _NUMPY.items()}
+
+
+class Live(str):
+    """The name of a variable that stands for a user's Constant or Function, and is read at each use."""
+
+    source: Any  # a scalar UFL expression
+    _numbers = count()
+
+    @classmethod
+    def of(cls, source: Any) -> Live:
+        name = cls(f"coefficient_{next(cls._numbers)}")
+        name.source = source
+        return name
+
+
+def live(names: Iterable[str]) -> list[Live]:
+    """Those of the variables that are live, in the same order on every rank."""
+    return sorted(name for name in names if isinstance(name, Live))
 
 
 def _operator(op: str, swapped: bool = False) -> Any:
@@ -162,7 +181,9 @@ def variable(name: str) -> Expression:
 
 
 def _wrap(value: Expression | float) -> Expression:
-    return value if isinstance(value, Expression) else number(value)
+    if isinstance(value, Expression):
+        return value
+    return variable(Live.of(value)) if hasattr(value, "ufl_shape") else number(value)
 
 
 def apply(op: str, *operands: Expression | float) -> Expression:

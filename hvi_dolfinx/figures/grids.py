@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial import KDTree
 
+from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.figures.reading import reading, require
 
 _CELLS = {3: (1, 2), 5: (2, 3), 9: (2, 4), 10: (3, 4), 12: (3, 8)}  # VTK's type: dimension, corners
@@ -69,6 +70,8 @@ def read_grid(path: Path, dim: int, solid: bool) -> Grid:
             require(all(Path(name).name == name for name in names), "a piece lies outside fields/")
             grid = _joined([_piece(path.with_name(name)) for name in names])
         u = grid.point_data["u"]
+        if u.ndim == 2 and "von_mises" not in grid.cell_data and not solid:
+            raise InputError("of your own forms, a report draws only a scalar u: open fields.pvd in ParaView")
         require(
             grid.dim == dim and u.ndim == 1 + solid and np.isfinite(u).all(), "it does not fit summary.json"
         )

@@ -127,7 +127,7 @@ def read_solve(folder: Path) -> Solve:
     with reading(path):
         summary = _content(path)
         require(summary["status"] in STATUSES, "its status is unknown")
-        require(summary["model"] in ("diffusion", "solid"), "its model is unknown")
+        require(summary["model"] in ("diffusion", "solid", "form"), "its model is unknown")
         require(type(summary["dim"]) is int and 1 <= summary["dim"] <= 3, "its dim is not 1, 2 or 3")
         for key in ("settings", "versions"):
             require(isinstance(summary[key], dict), f"its {key} are not a table")

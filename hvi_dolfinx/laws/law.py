@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, number, variable
 from hvi_dolfinx.expressions.calculus import derivative, has_switch
+from hvi_dolfinx.expressions.convert import frozen, present_values
 from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.quadrature import integrate, integrate_precisely
-from hvi_dolfinx.expressions.tree import restricted
+from hvi_dolfinx.expressions.tree import live, restricted
 from hvi_dolfinx.laws.switches import split_at_switches
 
 type Variables = Mapping[str, Any]
@@ -36,9 +37,10 @@ class Law:
             written with NumPy or UFL. The argument is `u`; in contact also `un` or `ut`.
 
     Both may depend on `x`, `y`, `z` and `t`, and in contact on `beta` and `pressure`. The methods take
-    those variables by keyword.
+    those variables by keyword. A DOLFINx Constant or Function in them is read anew for each solve.
     """
 
+    _of_size = False  # given for the size of a slip, so that a signed argument needs its odd extension
     _continuous = False  # known to be so by its construction
     _shown: list[Expression] | None = None  # the pieces as stored settings spell them, if that is otherwise
 
@@ -115,18 +117,20 @@ class Law:
             shown += [low + slope * (u - start), self._pieces[k + 1]]
         law = Law._of(breaks, pieces)
         law._shown = shown
-        law._continuous = True
+        law._continuous = not self._of_size  # its odd extension still jumps at 0
+        law._of_size = self._of_size
         return law
 
     def ufl(self, u: Any, width: float, **variables: Any) -> Any:
         """The regularised subgradient of the UFL expression `u`, as a UFL expression."""
         from hvi_dolfinx.expressions.forms import to_ufl
 
-        self._require(variables)
+        self._require([*variables, *live(self._variables)])
         return to_ufl(self.regularized(width)._formula(), {**variables, "u": u})
 
     def __repr__(self) -> str:
-        return f"Law(breaks={self._breaks}, pieces={self._shown or self._pieces})"
+        breaks, pieces = (list(map(frozen, each)) for each in (self._breaks, self._shown or self._pieces))
+        return f"Law(breaks={breaks}, pieces={pieces})"
 
     # The rest serves the solver: flat arrays, and pieces named by their index.
 
@@ -146,11 +150,14 @@ class Law:
     def _slopes(self) -> list[Expression]:
         return [derivative(piece, "u") for piece in self._pieces]
 
-    def _require(self, variables: Variables) -> None:
+    def _require(self, variables: Collection[str]) -> None:
+        if set(live(self._variables)).difference(variables):
+            raise InputError("the law depends on a Function, so it has values only at the nodes of a problem")
         if missing := sorted(self._variables.difference(variables)):
             raise InputError(f"the law depends on {', '.join(missing)}: give them by keyword")
 
     def _flat(self, variables: Variables, *arrays: ArrayLike) -> tuple[tuple[int, ...], list, dict]:
+        variables = {**present_values(self._variables), **variables}
         self._require(variables)
         every = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (*arrays, *variables.values())))
         flat = [array.ravel() for array in every]
@@ -241,7 +248,7 @@ class Law:
 
 
 def _convert(value: Value, variables: Sequence[str], law: bool) -> Expression:
-    result = expression(value, variables, law=law)
+    result = expression(value, variables, law=law, keep_live=True)
     if result.op == "number" and not np.isfinite(result.payload):
         raise InputError("the values must be finite; state a rigid limit as `lower` or `upper`")
     return result

@@ -78,23 +78,30 @@ def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: V
     return Law([-b, -a, 0], [0, -top * (_U + b) / (b - a), top * _U / a, layer * _U])
 
 
+def _friction(stress: Expression) -> Law:
+    """The law with this tangential stress for the size of a slip."""
+    law = Law([], [stress])
+    law._of_size = True
+    return law
+
+
 def tresca(limit: Value) -> Law:
     """Sticks until the tangential stress reaches `limit`, then slips under that stress."""
-    return Law([], _values(limit))
+    return _friction(*_values(limit))
 
 
 def coulomb(coefficient: Value) -> Law:
     """Tresca's law with the limit coefficient · pressure."""
-    return Law([], [expression(coefficient) * variable("pressure")])
+    return _friction(expression(coefficient) * variable("pressure"))
 
 
 def power_friction(factor: Value, exponent: Value) -> Law:
     """The tangential stress factor · ut^exponent."""
     k, power = _values(factor, exponent)
-    return Law([], [k * _U**power])
+    return _friction(k * _U**power)
 
 
 def slip_weakening(static: Value, dynamic: Value, length: Value) -> Law:
     """Friction that falls from `static` towards `dynamic` as exp(-ut / length)."""
     top, rest, scale = _values(static, dynamic, length)
-    return Law([], [rest + (top - rest) * apply("exp", -_U / scale)])
+    return _friction(rest + (top - rest) * apply("exp", -_U / scale))

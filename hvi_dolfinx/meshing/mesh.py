@@ -118,6 +118,11 @@ class Mesh:
         return cls._of(GroupedMesh(mesh, *named))
 
     @classmethod
+    def _around(cls, mesh: dolfinx.mesh.Mesh) -> Mesh:
+        """That of a user's forms, which may be a surface in space. It has no names."""
+        return cls._of(GroupedMesh(mesh, [], []))
+
+    @classmethod
     def _of(cls, grouped: GroupedMesh) -> Mesh:
         mesh = object.__new__(cls)
         mesh._recipe = {}

@@ -18,8 +18,8 @@ import numpy as np
 
 from hvi_dolfinx.atomic import replacing, to_json
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.models.run import Run
 from hvi_dolfinx.parallel import agreed, largest
+from hvi_dolfinx.problem.run import Run
 
 FORMAT = 1
 _HEADER: dict[str, type] = {"residual": float, "algebraic_error": float, "snapshots": list, "settings": dict}
@@ -28,12 +28,14 @@ _HEADER |= dict.fromkeys(("parts", "step", "steps", "iterations"), int)
 
 def node_points(run: Run) -> tuple[np.ndarray, np.ndarray]:
     V = run.space.V
-    return run.node_keys, V.tabulate_dof_coordinates()[: len(run.node_keys), : V.mesh.geometry.dim]
+    return run.space.node_keys, V.tabulate_dof_coordinates()[
+        : len(run.space.node_keys), : V.mesh.geometry.dim
+    ]
 
 
 def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
     """Collective. The file is replaced in one move, so a kill at any moment leaves a whole one."""
-    comm, state = run.space.comm, {"points": node_points(run)} | run.state()
+    comm, state = run.space.comm, {"points": node_points(run)} | run.arrays()
     counts = ("step", "steps", "iterations", "residual", "algebraic_error")
     header = {key: getattr(run, key) for key in counts} | header
     with agreed(comm):
@@ -110,7 +112,7 @@ class Checkpoint:
     def restore(self, run: Run) -> None:
         points = node_points(run)[1]
         # The keys follow the numbering of the cells, which another Gmsh or DOLFINx may change.
-        moved = largest(self.comm, np.abs(self.read("points", run.node_keys) - points))
+        moved = largest(self.comm, np.abs(self.read("points", run.space.node_keys) - points))
         if moved > 1e-12 * largest(self.comm, np.abs(points)):
             raise InputError(f"{self.path} was written on another mesh, or another numbering of its nodes")
         run.restore(self.header["step"], self.read)

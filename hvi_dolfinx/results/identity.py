@@ -98,7 +98,7 @@ def described(value: Any) -> Any:
         return float(value)
     with suppress(InputError):
         text = repr(value if isinstance(value, Law | Expression) else expression(value, VARIABLES))
-        if "call(" not in text:
+        if "call(" not in text and "coefficient_" not in text:
             return text if len(text) < 1000 else "sha256:" + hashlib.sha256(text.encode()).hexdigest()
     return _OPAQUE
 

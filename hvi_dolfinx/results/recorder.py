@@ -13,9 +13,10 @@ from hvi_dolfinx.analysis.norms import ExactError
 from hvi_dolfinx.atomic import to_json, write_text
 from hvi_dolfinx.errors import ConvergenceError, InputError, OutputError, under
 from hvi_dolfinx.expressions import constant
-from hvi_dolfinx.models.run import Model, Result, as_points
-from hvi_dolfinx.models.sampling import Probes
+from hvi_dolfinx.fem.sampling import Probes
 from hvi_dolfinx.parallel import agreed, largest, on_root, warn
+from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.result import Result, as_points
 from hvi_dolfinx.results.checkpoint import write_checkpoint
 from hvi_dolfinx.results.folder import claimed, existing, remove
 from hvi_dolfinx.results.history import History
@@ -25,7 +26,7 @@ from hvi_dolfinx.results.progress import progress as progress_display
 from hvi_dolfinx.results.stopping import Stopped, stop_requests
 from hvi_dolfinx.results.takeover import outdated, require_resumable, take_over
 from hvi_dolfinx.results.traces import write_traces
-from hvi_dolfinx.results.vtk import FieldWriter, write_index
+from hvi_dolfinx.results.vtk import FieldWriter, require_writable, write_index
 from hvi_dolfinx.solver.monitor import printed_steps
 from hvi_dolfinx.stack import versions
 
@@ -55,12 +56,18 @@ def solve(
     """
     output = output or Output()
     source = Source(
-        type(model).__name__, described(model) | {"output": described(output), "exact": described(exact)}
+        type(model).__name__,
+        described(model._settings()) | {"output": described(output), "exact": described(exact)},
     )
     recorder = Recorder(model, output, exact, source)
-    with printed_steps(verbose):
-        recorder.record(Path(folder), resume=resume, overwrite=overwrite, progress=progress and not verbose)
-    return recorder.run.result()
+    try:
+        with printed_steps(verbose):
+            recorder.record(
+                Path(folder), resume=resume, overwrite=overwrite, progress=progress and not verbose
+            )
+        return recorder.run.result()
+    finally:
+        model._leave(recorder.run)
 
 
 class Recorder:
@@ -69,6 +76,7 @@ class Recorder:
     def __init__(self, model: Model, output: Output, exact: Any, source: Source) -> None:
         self.model, self.output, self.source, self.comm = model, output, source, model.mesh.comm
         self.run = run = model._start()
+        require_writable(run.space.V)
         self.u = fem.Function(run.space.V, name="u")
         with under("output.probes"):
             self.points = as_points(output.probes, model.mesh.dim)
@@ -139,12 +147,12 @@ class Recorder:
             raise
 
     def _warn(self) -> None:
-        if keys := ", ".join(self.run.drops):
+        if keys := ", ".join(self.run.jumping_downward()):
             risk = "the solution need not be unique: this is one local minimiser"
             warn(self.comm, f"{keys} jumps downward, so {risk}")
         if missed := self.missed_times:
             warn(self.comm, f"output.times: {len(missed)} of them lie outside the run, from {missed[0]:g}")
-        if width := self.model.solver.regularization:
+        if width := self.run.problem.options.regularization:
             effect = f"this solves the laws with ramps of width {width:g}, not the true ones"
             warn(self.comm, f"solver.regularization is set: {effect}")
 
@@ -172,7 +180,7 @@ class Recorder:
         except (ConvergenceError, InputError):
             taken = self.snapshots[-1]["step"] if self.snapshots else 0
             with suppress(InputError):
-                if self.output.fields and run.solution and taken < run.step:
+                if self.output.fields and run.state.solution and taken < run.step:
                     self._snapshot()
             self._checkpoint()
             raise
@@ -185,12 +193,12 @@ class Recorder:
 
     def _row(self, iterations: int) -> None:
         run = self.run
-        assert run.solution is not None
+        assert run.state.solution is not None
         row: dict[str, Any] = {
             "step": run.step,
             "time": run.time,
             "iterations": iterations,
-            "residual": run.solution.residual,
+            "residual": run.state.solution.residual,
         }
         row |= run.totals()
         for i, values in enumerate(self._values().tolist() if len(self.points) else [], start=1):
@@ -224,20 +232,20 @@ class Recorder:
             "converged": status == "finished",
             "status": status,
             "case": self.source.name,
-            "model": type(self.model).__name__.lower(),
+            "model": run.problem.kind,
             "dim": self.model.mesh.dim,
             "dofs": self.comm.allreduce(run.space.size),
             "ranks": self.comm.size,
-            "path": run.path if run.solution else "none",
+            "path": run.solver.path if run.state.solution else "none",
             "time": run.time,
             "steps": run.step,
             "iterations": run.iterations,
             "residual": run.residual if run.step else None,
             "algebraic_error": run.algebraic_error if run.step else None,
             "energy": run.energy() if status == "finished" else None,
-            "stable": run.solution.stable if run.solution and status == "finished" else None,
-            "tolerance": self.model.solver.tolerance,
-            "regularization": self.model.solver.regularization,
+            "stable": run.state.solution.stable if run.state.solution and status == "finished" else None,
+            "tolerance": self.run.problem.options.tolerance,
+            "regularization": self.run.problem.options.regularization,
             "seconds": round(time.perf_counter() - self.started, 3),
             "probes": [],
         }
@@ -245,7 +253,7 @@ class Recorder:
             summary["message"] = message
         if run.step and status != "running":
             rows = zip(
-                self.points.tolist(), self._values().tolist(), run.probe_extras(self.points), strict=True
+                self.points.tolist(), self._values().tolist(), map(run.variables_at, self.points), strict=True
             )
             summary["probes"] = [
                 {"point": point, "u": u if self.u.ufl_shape else u[0], **more} for point, u, more in rows

@@ -9,8 +9,8 @@ from hvi_dolfinx.analysis.plan import Plan, plan_study
 from hvi_dolfinx.analysis.tables import Study
 from hvi_dolfinx.atomic import to_json, write_text, writing
 from hvi_dolfinx.errors import under
-from hvi_dolfinx.models.run import Model
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.results.folder import STUDY_FILES, claimed, existing, occupied, read_json, remove
 from hvi_dolfinx.results.identity import Source, described, identical
 from hvi_dolfinx.results.progress import progress as progress_display
@@ -46,7 +46,7 @@ def study(
     given |= {"exact": exact, "norm": norm, "time_norm": time_norm}
     if folder is None:
         return _run(model, feasible_plan(model, given), progress)
-    source = Source(type(model).__name__, described(model) | {"study": described(given)})
+    source = Source(type(model).__name__, described(model._settings()) | {"study": described(given)})
     return record_study(model, given, Path(folder), source, overwrite, progress)
 
 

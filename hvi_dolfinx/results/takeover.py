@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.models.run import Run
 from hvi_dolfinx.parallel import on_root, warn
+from hvi_dolfinx.problem.run import Run
 from hvi_dolfinx.results.checkpoint import Checkpoint
 from hvi_dolfinx.results.folder import SOLVE_FILES, existing, occupied, read_json
 from hvi_dolfinx.results.identity import STEP_LENGTH, differences, identical

@@ -9,8 +9,9 @@ import numpy as np
 
 from hvi_dolfinx.atomic import to_json, write_text, writing
 from hvi_dolfinx.expressions.tree import restricted
-from hvi_dolfinx.models.run import Run, Trace
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.run import Run
+from hvi_dolfinx.terms.traces import Trace
 
 MAX_POINTS = 3000  # of one term; more are thinned evenly
 _ARRAYS = ("points", "values", "multipliers", "lower", "upper")

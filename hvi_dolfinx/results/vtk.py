@@ -9,10 +9,12 @@ import itertools
 from functools import cached_property
 from pathlib import Path
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.atomic import replacing, write_text, writing
+from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.parallel import agreed
 
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
@@ -45,6 +47,22 @@ def _linear_cells(V: fem.FunctionSpace) -> np.ndarray:
     )
 
 
+def require_writable(V: fem.FunctionSpace) -> None:
+    """Raise unless the functions of V can go into an output folder."""
+    element = V.ufl_element()
+    mesh = V.mesh
+    lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
+    if (
+        not lagrange
+        or V.value_shape not in ((), (mesh.geometry.dim,))
+        or mesh.geometry.dim != mesh.topology.dim
+    ):
+        raise InputError(
+            "an output folder needs a continuous Lagrange space of scalars or of vectors in space, on a flat "
+            "domain. For a mixed space, use the problem's own solve() or steps()"
+        )
+
+
 class FieldWriter:
     def __init__(self, V: fem.FunctionSpace, folder: Path) -> None:
         self.V, self.comm, self.folder = V, V.mesh.comm, folder
@@ -61,20 +79,40 @@ class FieldWriter:
         }
         return {"Points": {"Points": self.V.tabulate_dof_coordinates()}, "Cells": cells}
 
+    def _fitted(self, function: fem.Function) -> fem.Function:
+        """The function on the element of V; a discontinuous one by its value at each cell's midpoint."""
+        element = function.function_space.ufl_element()
+        degree = 0 if element.discontinuous else self.V.ufl_element().degree
+        if (element.family_name, element.degree) == ("P", degree):
+            return function
+        own = self.V.ufl_element()
+        shape = function.ufl_shape
+        scalar = own.sub_elements[0] if own.sub_elements else own
+        wanted = (
+            (basix.ufl.blocked_element(scalar, shape) if shape else scalar) if degree else ("DG", 0, shape)
+        )
+        result = fem.Function(fem.functionspace(self.V.mesh, wanted), name=function.name)
+        result.interpolate(function)
+        return result
+
     def write(self, step: int, functions: list[fem.Function]) -> str:
-        """Functions on the nodes of V, or constant in each cell. Returns the file's name. Collective."""
+        """Onto the nodes of V, or if discontinuous the cells. Returns the file's name. Collective."""
         sections: Sections = {"PointData": {}, "CellData": {}} | self._grid
-        for function in functions:
+        for function in map(self._fitted, functions):
             space = function.function_space
             values = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-            if len(space.value_shape) == 1:  # ParaView's vectors have three components
+            if (
+                len(space.value_shape) == 1 and values.shape[1] < 3
+            ):  # ParaView's vectors have three components
                 values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
             if space.ufl_element().discontinuous:
                 sections["CellData"][function.name] = np.repeat(
                     values[space.dofmap.list[: self._owned, 0]], self._parts, axis=0
                 )
             else:
-                sections["PointData"][function.name] = values
+                at_nodes = np.empty((len(self._grid["Points"]["Points"]), values.shape[1]))
+                at_nodes[self.V.dofmap.list] = values[space.dofmap.list]
+                sections["PointData"][function.name] = at_nodes
         stem, alone = f"step_{step:07d}", self.comm.size == 1
         pieces = [f"{stem}.vtu"] if alone else [f"{stem}_{rank}.vtu" for rank in range(self.comm.size)]
         filled = list(itertools.compress(pieces, self.comm.allgather(self._owned)))

@@ -327,4 +327,5 @@ class InclusionSolver:
             if self.unknowns.degree == 1 and whole.levels:
                 hierarchies.append(lambda _: [level.prolongation for level in whole.levels])
             hierarchies.append(lambda matrix: algebraic_prolongations(whole.unknowns, matrix))
-        return SparseSolver(self.comm, petsc, hierarchies, choice.can_factorise(self.unknowns, self.count))
+        affordable = choice.can_factorise(self.unknowns, self.count)
+        return SparseSolver(self.comm, petsc, hierarchies, affordable, self.unknowns.splits)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from hvi_dolfinx.parallel import anywhere, smallest
+from hvi_dolfinx.parallel import anywhere, largest, smallest
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, has_weak_diagonal, is_symmetric, rows_of
 from hvi_dolfinx.solver.options import blamed_on_options, petsc_options, prefix_of
 from hvi_dolfinx.solver.pieces import Curvature
@@ -90,6 +90,7 @@ class SparseSolver:
         hierarchies: Tried in turn, each giving the prolongations from fine to coarse. After them, or without
             any, the matrix is factorised.
         can_factorise: Whether that is affordable after a hierarchy has failed.
+        splits: The number of each unknown's field, for PETSc's field-split preconditioner.
     """
 
     _rhs: PETSc.Vec
@@ -105,10 +106,12 @@ class SparseSolver:
         options: Mapping[str, Any],
         hierarchies: list[Hierarchy],
         can_factorise: bool = True,
+        splits: np.ndarray | None = None,
     ) -> None:
         self.comm = comm
         self.hierarchies = hierarchies
         self.can_factorise = can_factorise
+        self.splits = splits
         self.options = {key: value for key, value in options.items() if not key.startswith("snes_")}
         self.custom = bool({"ksp_type", "pc_type"} & set(options))
         self.failure = ""
@@ -269,6 +272,12 @@ class SparseSolver:
             ksp.pc.setMGLevels(len(prolongations) + 1)
             for level, prolongation in enumerate(reversed(prolongations), start=1):
                 ksp.pc.setMGInterpolation(level, prolongation)
+        if self.options.get("pc_type") == "fieldsplit" and self.splits is not None:
+            ksp.pc.setType("fieldsplit")
+            first = self._rhs.getOwnershipRange()[0]
+            for k in range(int(largest(self.comm, self.splits)) + 1):
+                rows = (first + np.flatnonzero(self.splits == k)).astype(PETSc.IntType)
+                ksp.pc.setFieldSplitIS((str(k), PETSc.IS().createGeneral(rows, self.comm)))
         return ksp
 
     def _defaults(self) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Unknowns:
             components.
         nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them
             too.
+        splits: In a mixed space, the number of each owned unknown's sub-space.
     """
 
     comm: MPI.Comm
@@ -57,6 +58,7 @@ class Unknowns:
     points: np.ndarray | None = field(default=None, kw_only=True)
     frames: Matrix | None = field(default=None, kw_only=True)
     nodal: bool = field(default=True, kw_only=True)
+    splits: np.ndarray | None = field(default=None, kw_only=True)
 
 
 class Operator(ABC):

@@ -24,16 +24,18 @@ from hvi_dolfinx.solver import (
     Unknowns,
 )
 from hvi_dolfinx.solver.algebra import diagonal, dot, from_rows, rows_of, times
-from hvi_dolfinx.stepping.system import System
+from hvi_dolfinx.stepping.system import State, System
 from hvi_dolfinx.stepping.tableaux import Tableau
 from hvi_dolfinx.stepping.time import Time
 
 
 class RungeKutta:
     def __init__(self, system: System, time: Time, tableau: Tableau, options: Solver) -> None:
-        self.system, self.time, self.tableau = system, time, tableau
+        self.system = system
+        self.tableau = tableau
         self.stages, self.comm = len(tableau.b), system.unknowns.comm
-        self.rates = tableau._scaled / time._length
+        self._length = time._length
+        self.rates = tableau._scaled / self._length
         unknowns = _stacked(system.unknowns, self.stages)
         self.solver = InclusionSolver(
             unknowns, options, repeated=time._count > 3, constant=system.constant, evolving=True
@@ -41,12 +43,16 @@ class RungeKutta:
         self._matrix: tuple[Sequence, PETSc.Mat] | None = None
         self._constraints: tuple[Sequence, Constraints] | None = None
 
-    def step(self, x: np.ndarray, number: int) -> Solution:
+    def attempt(self, state: State, t: float, dt: float) -> Solution:
+        if dt != self._length:
+            self._length = dt
+            self.rates = self.tableau._scaled / dt
+            self._matrix = None
+        x = state.x
         s, b = self.stages, self.tableau.b
-        moments = [self.time._at(number - 1 + c) for c in (*self.tableau.c[:-1], 1)]
-        masses = [self.system.mass(t) for t in moments]
-        operators = [self.system.operator(t) for t in moments]
-        constraints = [self.constraints(t) for t in moments]
+        moments = [*(state.time + c * dt for c in self.tableau.c[:-1]), t]
+        masses = [self.system.mass(moment) for moment in moments]
+        operators = [self.system.operator(moment) for moment in moments]
         operator: Operator
         operator = stages = _Stages(self, masses, operators, x)
         if all(isinstance(each, AffineOperator) for each in operators):
@@ -58,15 +64,17 @@ class RungeKutta:
             matrix = self.matrix(masses, [each.matrix for each in affine])
             operator = AffineOperator(stages.fields, matrix, _interleaved(loads), precise=stages)
         if s == 1:
-            solution = self.solver.solve(operator, constraints[0], x)
+            solution = self._solve(operator, t, x)
             return replace(solution, smooth_energy=partial(stages.energy, solution.x, solution.force))
+        constraints = [self.system.constraints(moment) for moment in moments]
         solution = self.solver.solve(operator, self._joined(constraints), np.repeat(x, s))
         last, final = slice(s - 1, None, s), self.solver.smoothed(constraints[-1])
         force = solution.force[last] / b[-1]
         return replace(solution, x=solution.x[last].copy(), force=force, constraints=final, stable=None)
 
-    def constraints(self, t: float) -> Constraints:
-        return self.system.constraints(t)
+    def _solve(self, operator: Operator, t: float, x: np.ndarray) -> Solution:
+        """The inclusion of a step of one stage."""
+        return self.system.solve(self.solver, operator, t, x)
 
     def matrix(self, masses: list[PETSc.Mat], stiffnesses: list) -> PETSc.Mat:
         parts = [*masses, *stiffnesses]
@@ -107,6 +115,7 @@ class _Stages(Operator):
         self, scheme: RungeKutta, masses: list[PETSc.Mat], operators: list[Operator], old: np.ndarray
     ) -> None:
         self.scheme = scheme
+        self.rates = scheme.rates  # the next attempt may change the scheme's
         self.masses = masses
         self.operators = operators
         self.old = old
@@ -117,7 +126,7 @@ class _Stages(Operator):
 
     def _rows(self, changes: np.ndarray, forces: list[np.ndarray]) -> np.ndarray:
         """For the stages' changes from the old state, and their spatial forces."""
-        rows = zip(self.masses, self.scheme.rates @ changes, self.scheme.tableau.b, forces, strict=True)
+        rows = zip(self.masses, self.rates @ changes, self.scheme.tableau.b, forces, strict=True)
         return _interleaved([times(mass, rate) + b * force for mass, rate, b, force in rows])
 
     def _each[T](self, method: Callable[..., T], *arrays: np.ndarray) -> list[T]:
@@ -150,13 +159,13 @@ class _Stages(Operator):
 
     def stiffness(self, x: np.ndarray) -> np.ndarray:
         own = self._each(lambda each, u: each.stiffness(u), x)
-        rows = zip(self.masses, self.scheme.rates.diagonal(), self.scheme.tableau.b, own, strict=True)
+        rows = zip(self.masses, self.rates.diagonal(), self.scheme.tableau.b, own, strict=True)
         return _interleaved([rate * diagonal(mass) + b * stiffness for mass, rate, b, stiffness in rows])
 
     def energy(self, x: np.ndarray, force: np.ndarray) -> float:
         """A backward Euler step minimises ‖x - old‖²_M / 2k plus the stationary energy."""
         change = x - self.old
-        inertia = self.scheme.rates[0, 0] * times(self.masses[0], change)
+        inertia = self.rates[0, 0] * times(self.masses[0], change)
         return dot(self.scheme.comm, inertia, change) / 2 + self.operators[0].energy(x, force - inertia)
 
 
@@ -178,6 +187,7 @@ def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:
         block=unknowns.block * stages,
         bodies=lambda: [stacked(body) for body in unknowns.bodies()],
         pattern=lambda: unknowns.pattern().repeat(stages),
+        splits=None if unknowns.splits is None else unknowns.splits.repeat(stages),
     )
 
 

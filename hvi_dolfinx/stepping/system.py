@@ -1,11 +1,32 @@
-"""What a stepper needs of a model, and what it offers in return."""
+"""What a stepper needs of a problem, and what it offers in return."""
 
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution, Unknowns
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the next step depends on. It is never changed, so a step that fails needs no undoing.
+
+    Attributes:
+        step: The number of steps that led to it.
+        x: The unknowns.
+        variables: The value of each state variable, by name.
+        solution: That of the last solve; None for an initial value, or a state from a checkpoint.
+        trials: The values that the state variables had in that solve.
+    """
+
+    step: int
+    time: float
+    x: np.ndarray
+    variables: dict[str, Any] = field(default_factory=dict)
+    solution: Solution | None = None
+    trials: dict[str, Any] = field(default_factory=dict)
 
 
 class System(Protocol):
@@ -20,10 +41,14 @@ class System(Protocol):
 
     def constraints(self, t: float) -> Constraints: ...
 
+    def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
+        """Solve operator + constraints(t) ∋ 0 from x, also where the laws follow their own multipliers."""
+        ...
+
 
 class Stepper(Protocol):
     solver: InclusionSolver
 
-    def step(self, x: np.ndarray, number: int) -> Solution:
-        """From the state after step `number` - 1 to the next. Collective."""
+    def attempt(self, state: State, t: float, dt: float) -> Solution:
+        """The solution at the time t, which is dt after the state's. Collective."""
         ...

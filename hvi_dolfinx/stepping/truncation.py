@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError, InputError
 from hvi_dolfinx.parallel import anywhere, largest
-from hvi_dolfinx.solver import AffineOperator, Constraints, InclusionSolver, Solution, Solver
+from hvi_dolfinx.solver import AffineOperator, InclusionSolver, Operator, Solution, Solver
 from hvi_dolfinx.solver.algebra import diagonal_matrix, from_rows, is_symmetric, rows_of, times
 from hvi_dolfinx.solver.spectrum import Pencil
 from hvi_dolfinx.stepping.runge_kutta import RungeKutta
-from hvi_dolfinx.stepping.system import System
+from hvi_dolfinx.stepping.system import State, System
 from hvi_dolfinx.stepping.tableaux import Tableau
 from hvi_dolfinx.stepping.time import Time
 
@@ -33,12 +33,14 @@ class Explicit:
         )
         self._mass: PETSc.Mat = None
         self._stiffness: PETSc.Mat = None
-        self._operator(time._start)
+        self._length = time._length
+        self._operator(time._start, time._length)
 
-    def step(self, x: np.ndarray, number: int) -> Solution:
-        operator = self._operator(self.time._at(number - 1))
+    def attempt(self, state: State, t: float, dt: float) -> Solution:
+        x = state.x
+        operator = self._operator(state.time, dt)
         force = operator.residual(x)
-        constraints = self.system.constraints(self.time._at(number))
+        constraints = self.system.constraints(t)
         if not self.lumped or constraints.laws:
             implicit = AffineOperator(operator.fields, self._inertia, times(self._inertia, x) - force)
             return replace(self.solver.solve(implicit, constraints, x), stable=None)
@@ -49,21 +51,22 @@ class Explicit:
         # A clip solves its inclusion exactly.
         return Solution(new, self._diagonal * (new - free), constraints, 0.0, 0)
 
-    def _operator(self, t: float) -> AffineOperator:
+    def _operator(self, t: float, dt: float) -> AffineOperator:
         operator, mass = self.system.operator(t), self.system.mass(t)
         if not isinstance(operator, AffineOperator):
             raise InputError(
                 "an explicit scheme needs a linear operator: choose an implicit one", "time.scheme"
             )
-        if mass is not self._mass or operator.matrix is not self._stiffness:
+        if mass is not self._mass or operator.matrix is not self._stiffness or dt != self._length:
+            self._length = dt
             self._mass, self._stiffness = mass, operator.matrix
-            self._diagonal = times(mass, np.ones(self.system.unknowns.size)) / self.time._length
+            self._diagonal = times(mass, np.ones(self.system.unknowns.size)) / dt
             if anywhere(self.comm, (self._diagonal <= 0).any()):
                 raise InputError("an explicit scheme needs a positive capacity everywhere", "time.scheme")
             self._inertia = (
                 diagonal_matrix(self.comm, self._diagonal)
                 if self.lumped
-                else from_rows(self.comm, rows_of(mass) / self.time._length)
+                else from_rows(self.comm, rows_of(mass) / dt)
             )
             self._require_stable(operator.matrix, ~self.system.constraints(t).fixed)
         return operator
@@ -80,12 +83,12 @@ class Explicit:
         growth = Pencil(self.comm, self._inertia, free).largest(stiffness, 1e-5) * (1 + 1e-5)
         growth = min(growth, gershgorin) if self.lumped else growth
         if growth > 2:
-            k, limit = self.time._length, 2 * self.time._length / growth
+            k, limit = self._length, 2 * self._length / growth
             unit = 10.0 ** (math.floor(math.log10(limit)) - 3)
             raise InputError(
                 f"the step {k:.4g} is unstable for this explicit scheme: the largest stable step is "
                 f"{math.floor(limit / unit) * unit:.4g}, "
-                f"which takes {math.ceil(self.time._count * k / limit)} steps",
+                f"which takes {math.ceil(self.time._count * self.time._length / limit)} steps",
                 "time.steps" if self.time.step is None else "time.step",
             )
 
@@ -96,18 +99,19 @@ class ImplicitTruncation(RungeKutta):
     def __init__(self, system: System, time: Time, options: Solver) -> None:
         super().__init__(system, time, Tableau.radau_iia(1), options)
 
-    def constraints(self, t: float) -> Constraints:
+    def _solve(self, operator: Operator, t: float, x: np.ndarray) -> Solution:
         full = self.system.constraints(t)
-        return replace(
+        unbounded = replace(
             full,
             lower=np.where(full.fixed, full.lower, -np.inf),
             upper=np.where(full.fixed, full.upper, np.inf),
         )
+        return self.solver.solve(operator, unbounded, x)
 
-    def step(self, x: np.ndarray, number: int) -> Solution:
-        t, heat = self.time._at(number), super().step(x, number)
+    def attempt(self, state: State, t: float, dt: float) -> Solution:
+        heat = super().attempt(state, t, dt)
         bounds = self.system.constraints(t)
         new = np.clip(heat.x, bounds.lower, bounds.upper)
-        clip = times(self.system.mass(t), np.ones(len(x))) * (new - heat.x) / self.time._length
+        clip = times(self.system.mass(t), np.ones(len(new))) * (new - heat.x) / dt
         constraints = replace(bounds, laws=heat.constraints.laws)
         return replace(heat, x=new, force=heat.force + clip, constraints=constraints, stable=None)

@@ -1,0 +1,1 @@
+"""Finite elements: spaces, assembly, nodal quadrature, data on meshes, and transfer between meshes."""

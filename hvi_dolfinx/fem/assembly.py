@@ -1,0 +1,221 @@
+"""From UFL forms to operators, assembling nothing that has not changed."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.expressions import Expression
+from hvi_dolfinx.expressions.calculus import separated
+from hvi_dolfinx.fem.data import Data, Formulas
+from hvi_dolfinx.fem.precise import PreciseForms
+from hvi_dolfinx.fem.space import Space
+from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.solver import AffineOperator, Operator
+from hvi_dolfinx.solver.algebra import differ, times
+
+
+class Assembled:
+    """A form's vector or matrix, assembled again only when a constant or a coefficient has changed."""
+
+    def __init__(
+        self, space: Space, form: ufl.Form, key: str = "", ignore: fem.Function | None = None
+    ) -> None:
+        self.space, self.form, self.key = space, space.compiled(form), key
+        self._constants = form.constants()
+        self._coefficients = [each for each in form.coefficients() if each is not ignore]
+        self._seen: list[np.ndarray] | None = None
+        self._value: Any = None
+
+    def __call__(self) -> Any:
+        """Collective."""
+        now = [each.value for each in self._constants] + [each.x.array for each in self._coefficients]
+        first = self._seen is None
+        if anywhere(self.space.comm, first or not all(map(np.array_equal, now, self._seen or []))):
+            if self.form.rank == 2:
+                self._value = self.space.matrix(self.form, prune=first and not self._coefficients)
+                finite = np.isfinite(self._value.norm(PETSc.NormType.INFINITY)) if self.key else True
+            else:
+                self._value = self.space.vector(self.form)
+                finite = np.isfinite(self._value).all()
+            if self.key and anywhere(self.space.comm, not finite):
+                raise InputError("the value is not finite everywhere (NaN or infinite)", self.key)
+            self._seen = [np.array(each) for each in now]
+        return self._value
+
+
+class Loads:
+    """A sum of linear forms. Data that is a product of a shape and a function of time is assembled once."""
+
+    def __init__(self, space: Space, data: Data, degree: int) -> None:
+        self.space, self.data, self.degree = space, data, degree
+        self._terms: list[tuple[Expression, Assembled]] = []
+
+    def add(self, formulas: Formulas, over: ufl.Measure, key: str, test: Any = None) -> None:
+        """`test` stands in for the test function."""
+        v = ufl.TestFunction(self.space.V) if test is None else test
+        for i, formula in enumerate(formulas):
+            for factor, shape in separated(formula):
+                rule = over(degree=self.data.degree([shape], self.degree + 4, self.degree))
+                try:
+                    form = self.data.ufl(shape) * (v[i] if v.ufl_shape else v) * rule
+                except InputError as error:
+                    raise InputError(error.message, key) from None
+                self._terms.append((factor, Assembled(self.space, form, key)))
+
+    def __call__(self, t: float) -> np.ndarray:
+        result = None
+        for factor, shape in self._terms:
+            size = float(factor({"t": t}))
+            if not np.isfinite(size):
+                raise InputError(f"the value is {size} when t = {t:g}", shape.key)
+            result = size * shape() if result is None else result + size * shape()
+        return np.zeros(self.space.size) if result is None else result
+
+
+def is_affine(residual: ufl.Form, jacobian: ufl.Form, u: fem.Function) -> bool:
+    """A derivative free of u is not enough: that of sign(u) is too."""
+    conditions = extract_type(residual, ufl.classes.Condition)
+    return u not in jacobian.coefficients() and not any(
+        u in extract_coefficients(each) for each in conditions
+    )
+
+
+class Residual:
+    """F(t, u) - loads(t) for a UFL residual F in u, or for a bilinear form. Collective.
+
+    Args:
+        prepare: Called with the time before anything is assembled.
+        jacobian: Stands in for the derivative of a nonlinear F in Newton's method.
+        may_be_constant: F may be free of u, as beside a mass.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        form: ufl.Form,
+        u: fem.Function,
+        *,
+        prepare: Callable[[float], None],
+        loads: Callable[[float], np.ndarray] | None = None,
+        jacobian: ufl.Form | None = None,
+        key: str = "",
+        may_be_constant: bool = False,
+    ) -> None:
+        self.space = space
+        self.u = u
+        self.prepare = prepare
+        self.loads = loads or (lambda _: np.zeros(space.size))
+        self._form = form
+        bilinear = len(form.arguments()) == 2
+        self.derivative = form if bilinear else expand_derivatives(ufl.derivative(form, u))
+        if self.derivative.empty():
+            if not may_be_constant:
+                raise InputError("the residual does not depend on u")
+            zero = fem.Constant(space.V.mesh, 0.0)
+            self.derivative = zero * ufl.inner(ufl.TrialFunction(space.V), ufl.TestFunction(space.V)) * ufl.dx
+        self.affine = bilinear or is_affine(form, self.derivative, u)
+        given = self.derivative if jacobian is None or self.affine else jacobian
+        self.approximate = given is not self.derivative
+        self.linearisation = self.derivative  # of the precise product
+        self.matrix = Assembled(space, given, key if self.affine else "")
+        self.vector = None if bilinear else Assembled(space, form, ignore=u if self.affine else None)
+
+    def at(self, t: float) -> Operator:
+        self.prepare(t)
+        forms = FormOperator(self, t, self.loads(t))
+        if not self.affine:
+            return forms
+        load = forms.load
+        if self.vector is not None:
+            kept = self.u.x.array.copy()
+            self.u.x.array[:] = 0
+            load = load - self.vector()
+            self.u.x.array[:] = kept
+        forms.gross = load
+        return AffineOperator(self.space.fields, self.matrix(), load, precise=forms)
+
+    @cached_property
+    def true_matrix(self) -> Assembled:
+        """Of the derivative, where `matrix` is only the user's approximation."""
+        return Assembled(self.space, self.derivative)
+
+    @cached_property
+    def precise(self) -> PreciseForms:
+        return PreciseForms(self.space, self._form, self.linearisation, self.u)
+
+
+class FormOperator(Operator):
+    """A `Residual` at one time, evaluated by assembly."""
+
+    def __init__(self, source: Residual, t: float, load: np.ndarray) -> None:
+        self.source = source
+        self.fields = source.space.fields
+        self.t = t
+        self.load = load
+        self.gross: np.ndarray | None = None  # -F(0)
+        self._last: tuple[np.ndarray, PETSc.Mat] | None = None
+
+    def move(self, x: np.ndarray) -> None:
+        """Set the forms to this operator's time, and to the state x."""
+        self.source.prepare(self.t)
+        self.source.space.assign(self.source.u, x)
+
+    def linearise(self, x: np.ndarray) -> None:
+        """Set all that the Jacobian's form needs."""
+        self.move(x)
+
+    def forget(self) -> None:
+        """The Jacobian has changed, although the state may not have."""
+        self._last = None
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        assert self.source.vector is not None
+        self.move(x)
+        return self.source.vector() - self.load
+
+    def jacobian(self, x: np.ndarray) -> PETSc.Mat:
+        if self._last is None or differ(self.fields.comm, x, self._last[0]):
+            self.linearise(x)
+            self._last = x.copy(), self.source.matrix()
+        return self._last[1]
+
+    def derivative(self, x: np.ndarray) -> PETSc.Mat:
+        if self.source.approximate:
+            self.move(x)
+            matrix = self.source.true_matrix()
+            if not anywhere(self.fields.comm, not np.isfinite(times(matrix, np.ones(len(x)))).all()):
+                return matrix
+        return self.jacobian(x)
+
+    def stiffness(self, x: np.ndarray) -> np.ndarray:
+        # Where the Jacobian degenerates, its diagonal would make any force look like a long way.
+        return self.fields.stiffness(self.jacobian(x), floor=1e-9)
+
+    def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        self.source.prepare(self.t)
+        return self.source.precise.residual(x) - self.load
+
+    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        self.source.prepare(self.t)
+        if not self.source.affine:
+            self.linearise(x)
+        product = self.source.precise.product(direction)
+        if self.source.approximate and anywhere(self.fields.comm, not np.isfinite(product).all()):
+            return times(self.jacobian(x), direction)
+        return product
+
+    def gross_load(self, x: np.ndarray) -> np.ndarray:
+        if self.gross is None:
+            self.gross = super().gross_load(x)
+        return np.abs(self.gross)
+
+
+def depends_on(forms: Sequence[ufl.Form], constant: fem.Constant | None) -> bool:
+    return any(each is constant for form in forms for each in form.constants())

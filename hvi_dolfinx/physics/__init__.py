@@ -1,0 +1,7 @@
+"""The built-in models. Each turns the user's words into a Problem, and names its fields."""
+
+from hvi_dolfinx.physics.diffusion import Diffusion
+from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Interior, Memory
+from hvi_dolfinx.physics.solid import Solid
+
+__all__ = ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid"]

@@ -1,0 +1,287 @@
+"""Diffusion with semipermeable walls and interior, obstacles and Signorini sides."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hvi_dolfinx.errors import InputError, resolve, under
+from hvi_dolfinx.expressions import Value, constant, expression
+from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.fem.assembly import Assembled, Loads, Residual, depends_on
+from hvi_dolfinx.fem.data import Data, Formulas, anything, is_scalar
+from hvi_dolfinx.fem.hp import varying_space
+from hvi_dolfinx.fem.motions import bodies_of, pattern_of
+from hvi_dolfinx.fem.nodal_values import NodalValues
+from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange, measure, nodal_weights, nodes_on
+from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.meshing.memory import require_room
+from hvi_dolfinx.parallel import largest, smallest
+from hvi_dolfinx.physics.advection import STABILIZATIONS, Flow
+from hvi_dolfinx.physics.entries import Boundary, Interior, labels, refuse
+from hvi_dolfinx.physics.p_laplacian import PLaplacian
+from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.outputs import Outputs
+from hvi_dolfinx.problem.problem import Knowledge, Problem
+from hvi_dolfinx.solver import Solver, Unknowns
+from hvi_dolfinx.solver.algebra import diagonal
+from hvi_dolfinx.stepping import Time
+from hvi_dolfinx.stepping.moments import is_explicit, span
+from hvi_dolfinx.terms.nodal import NodalTerm, NodalTerms
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion(Model):
+    """c u' - div(κ |∇u|^(p-2) ∇u) + b·∇u + a u + ∂j₁(u) + N(u) ∋ f in the domain, and on a wall
+    inflow - κ |∇u|^(p-2) ∇u·ν ∈ ∂j₂(u) + N(u).
+
+    A coefficient is a number, a string or function in x, y, z and t, a UFL expression, or a dict of those
+    by region.
+
+    Args:
+        conductivity, reaction, capacity, velocity, exponent, source: κ (a scalar or a matrix), a, c, b, p, f.
+        stabilization: "streamline" adds SUPG's term, for cells that are too wide for the velocity.
+        time: None for a stationary problem.
+        degree: From 1 to 8. On quadrilaterals, an expression gives each cell the degree at its midpoint.
+    """
+
+    mesh: Mesh
+    _: KW_ONLY
+    conductivity: Any = 1
+    reaction: Any = 0
+    capacity: Any = 1
+    velocity: Any = None
+    exponent: Value = 2
+    source: Any = 0
+    stabilization: str = "none"
+    boundary: Sequence[Boundary] = ()
+    interior: Sequence[Interior] = ()
+    time: Time | None = None
+    degree: Value = 1
+    solver: Solver = field(default_factory=Solver)
+
+    def _problem(self) -> Problem:
+        mesh, data = self.mesh, Data(self.mesh)
+        with under("element.degree"):
+            space = _space(mesh, self.degree)
+        degree = space.V.ufl_element().degree
+        given = self._coefficients(data)
+        loads = Loads(space, data, degree)
+
+        def dx(key: str, base: int) -> ufl.Measure:
+            return ufl.dx(mesh.dolfinx, degree=data.degree(given[key], 4, base))
+
+        def coefficient(key: str, shape: tuple[int, ...] = ()) -> Any:
+            with under(f"diffusion.{key}"):
+                return data.tensor(given[key], shape) if shape else data.ufl(given[key][0])
+
+        w, v, u = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), fem.Function(space.V)
+        conductivity = coefficient(
+            "conductivity", () if is_scalar(given["conductivity"]) else (mesh.dim, mesh.dim)
+        )
+        gradient_degree = degree - mesh.dolfinx.ufl_cell().is_simplex
+        lower_order = ufl.Form([])
+        test = v  # of every term but the diffusion
+        flow = None
+        stabilized = self._stabilized()
+        if self.velocity is not None:
+            rule = dx("velocity", 2 * degree)
+            flow = Flow(mesh, space, coefficient("velocity", (mesh.dim,)), conductivity, rule)
+            if stabilized:
+                test = v + flow.upwinding(v)
+                if gradient_degree:
+                    lower_order -= ufl.div(conductivity * ufl.grad(w)) * flow.upwinding(v) * rule
+            lower_order += ufl.dot(flow.velocity, ufl.grad(w)) * test * rule
+        if not given["reaction"][0].equals(0):
+            lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
+        nodal = self._terms(space, data, loads, flow.upwinding(v) if flow and stabilized else None)
+        loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
+        diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
+        linear = diffusion * dx("conductivity", 2 * gradient_degree)
+        if (exponent := self._exponent()) == 2:
+            residual = Residual(
+                space, linear + lower_order, u, prepare=data.set_time, loads=loads, key="diffusion"
+            )
+        else:
+            base = min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6)
+            order = data.degree(given["conductivity"], 4, base)
+            residual = PLaplacian(
+                space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads
+            )
+        mass = coefficient("capacity") * w * test * dx("capacity", 2 * degree)
+        unknowns = Unknowns(
+            mesh.comm,
+            space.size,
+            mesh.dim,
+            degree=degree,
+            convex=data.proves(given["reaction"][0], at_least=0),
+            bodies=cache(lambda: bodies_of(space, mesh)),
+            pattern=lambda: pattern_of(space),
+            lines=mesh._lines,
+            points=space.points,
+        )
+        capacity = Assembled(space, mass, "diffusion.capacity") if self.time else None
+
+        def initial(t: float) -> np.ndarray:
+            if self.time is None or self.time.initial is None:
+                return np.zeros(space.size)
+            return NodalValues(self.time.initial, space, slice(None), "time.initial")(t).copy()
+
+        def held(with_mass: bool) -> np.ndarray | None:
+            return self._held(data, given, capacity if with_mass else None, space.size)
+
+        return Problem(
+            kind="diffusion",
+            mesh=mesh,
+            unknowns=unknowns,
+            residual=residual,
+            nodal=nodal,
+            time=self.time,
+            options=self.solver,
+            outputs=Outputs(space, nodal),
+            mass_form=capacity,
+            initial=initial,
+            knowledge=Knowledge(held=held),
+            constant=not depends_on([residual.derivative, mass], data.t),
+            constant_mass=not depends_on([mass], data.t),
+            inspect=flow.warn_if_unresolved if flow and not stabilized and exponent == 2 else None,
+        )
+
+    def _held(
+        self, data: Data, given: dict[str, Formulas], mass: Assembled | None, size: int
+    ) -> np.ndarray | None:
+        """The unknowns that a reaction or the `mass` holds, if the coefficients prove monotonicity."""
+        if self.velocity is not None:
+            return None
+        reaction, conductivity, capacity = (
+            data.least(given[key][0], span(self.time)) for key in ("reaction", "conductivity", "capacity")
+        )
+        # With a matrix for a conductivity, the p-Laplacian need not be monotone.
+        if not (is_scalar(given["conductivity"]) and conductivity > 0 and reaction >= 0):
+            return None
+        if self.time and not (capacity > 0 if is_explicit(self.time) else capacity >= 0):
+            return None
+        held = np.full(size, reaction > 0)
+        if mass is None:
+            return held
+        return held | (capacity > 0 if "t" in given["capacity"][0].variables else diagonal(mass()) > 0)
+
+    def _stabilized(self) -> bool:
+        with under("diffusion.stabilization"):
+            stabilized = resolve("stabilization", self.stabilization, STABILIZATIONS) == "streamline"
+        if stabilized and self.velocity is not None and self._exponent() != 2:
+            raise InputError("streamline stabilisation is for the exponent 2", "diffusion.stabilization")
+        return stabilized
+
+    def _exponent(self) -> float:
+        with under("diffusion.exponent"):
+            if (exponent := constant(self.exponent)) < 2:
+                raise InputError(
+                    f"must be at least 2, not {exponent:g}: below 2 the flux is singular where u is flat"
+                )
+            if exponent > 1000:
+                raise InputError(f"must be at most 1000, not {exponent:g}: its powers would overflow")
+        return exponent
+
+    def _coefficients(self, data: Data) -> dict[str, Formulas]:
+        dim, given = self.mesh.dim, {}
+
+        def definite(values: np.ndarray) -> np.ndarray:
+            matrices = values.T.reshape(-1, dim, dim)
+            matrices = (matrices + matrices.transpose(0, 2, 1)) / np.abs(values).max(axis=0).clip(1e-300)[
+                :, None, None
+            ]
+            return np.all([np.linalg.det(matrices[:, :k, :k]) > 0 for k in range(1, dim + 1)], axis=0)
+
+        shapes = {"conductivity": (dim, dim), "reaction": (), "capacity": (), "source": ()}
+        for key, shape in (shapes | ({} if self.velocity is None else {"velocity": (dim,)})).items():
+            with under(f"diffusion.{key}"):
+                given[key] = data.read(getattr(self, key), shape)
+        rules = {
+            "conductivity": (definite, "be positive definite"),
+            "capacity": (lambda values: values[0] >= 0, "not be negative"),
+            "reaction": (anything, ""),
+            "velocity": (anything, ""),
+        }
+        for key, (holds, what) in rules.items():
+            if key in given:
+                data.require(given[key], holds, what, f"diffusion.{key}")
+        return given
+
+    def _terms(self, space: Space, data: Data, loads: Loads, upwinding: Any) -> NodalTerms:
+        """`upwinding` is what stabilisation adds to the test function, if anything."""
+        mesh, terms, values = self.mesh, [], []
+        entries: list[tuple[str, Any]] = [(f"boundary[{i}]", each) for i, each in enumerate(self.boundary)]
+        entries += [(f"interior[{i}]", each) for i, each in enumerate(self.interior)]
+        for (key, entry), name in zip(entries, labels(each for _, each in entries), strict=True):
+            dim = mesh.dim - isinstance(entry, Boundary)
+            with under(key):
+                entities = mesh._select(dim, entry.on, entry.within)
+                over = measure(mesh, dim, entities)
+                if dim < mesh.dim:
+                    refuse(entry, ("displacement", "traction"), "this key is for a solid")
+                    if entry.value is not None:
+                        refuse(
+                            entry,
+                            ("inflow", "law", "lower", "upper"),
+                            "has no effect where `value` is prescribed",
+                        )
+                acts = any(each is not None for each in (entry.law, entry.lower, entry.upper))
+                weights = space.dual(nodal_weights(space.V, over)) if acts else None
+                if weights is not None and upwinding is not None and entry.law and dim == mesh.dim:
+                    weights = _upwinded(
+                        weights, upwinding * over(degree=2 * space.V.ufl_element().degree), space, data
+                    )
+            if weights is not None:
+                terms.append(NodalTerm.of(entry, name, key, space, dim, weights))
+            if getattr(entry, "value", None) is not None:
+                on = nodes_on(space.V, entities).astype(float)
+                values.append(NodalValues(entry.value, space, np.flatnonzero(space.dual(on)), f"{key}.value"))
+            if getattr(entry, "inflow", None) is not None:
+                with under(f"{key}.inflow"):
+                    inflow = data.read(entry.inflow)
+                loads.add(inflow, over, f"{key}.inflow")
+        return NodalTerms(
+            space,
+            terms,
+            lambda t: [(each.nodes, each(t)) for each in values],
+            all(each.steady for each in values),
+        )
+
+
+def _upwinded(weights: np.ndarray, upwinding: ufl.Form, space: Space, data: Data) -> np.ndarray:
+    """The nodal weights of the stabilised test functions, so that a law balances a source as it should."""
+    if depends_on([upwinding], data.t):
+        raise InputError(
+            "with streamline stabilisation, the velocity and the conductivity must be free of t", "law"
+        )
+    return np.maximum(weights + space.vector(fem.form(upwinding)), 1e-3 * weights)
+
+
+def _space(mesh: Mesh, degree: Value) -> Space:
+    formula = expression(degree, COORDINATES)
+    cells = np.arange(len(mesh.dolfinx.geometry.dofmaps[0]) if formula.variables else 0, dtype=np.int32)
+    degrees = np.atleast_1d(formula(located(mesh._midpoints(mesh.dim, cells))))
+    if not formula.variables and formula.payload % 1:
+        raise InputError(f"expected a whole number, not {formula.payload:g}")
+    degrees = np.round(degrees)
+    least, top = smallest(mesh.comm, degrees), largest(mesh.comm, degrees)
+    if not 1 <= least <= top <= MAX_DEGREE:
+        raise InputError(f"degrees run from 1 to {MAX_DEGREE}, but here to {least if least < 1 else top:g}")
+    cell = mesh.dolfinx.topology.cell_type.name
+    if least < top and cell != "quadrilateral":
+        raise InputError(f"the degree may vary from cell to cell on quadrilaterals only, not on a {cell}")
+    if top > 1:  # an element matrix has an entry of 12 bytes for each pair of nodes
+        nodes = (
+            math.comb(int(top) + mesh.dim, mesh.dim)
+            if mesh.dolfinx.ufl_cell().is_simplex
+            else (top + 1) ** mesh.dim
+        )
+        require_room(mesh.comm, mesh.dolfinx.topology.index_map(mesh.dim).size_global, "", 12 * nodes**2)
+    V = lagrange(mesh.dolfinx, int(top))
+    return Space(V) if least == top else varying_space(V, degrees.astype(int))

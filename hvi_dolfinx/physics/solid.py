@@ -1,0 +1,203 @@
+"""Quasistatic, adhesive and frictional contact of a viscoelastic body."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.expressions import Value, expression
+from hvi_dolfinx.fem.assembly import Loads, Residual, depends_on
+from hvi_dolfinx.fem.data import Data
+from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.fem.motions import bodies_of, pattern_of
+from hvi_dolfinx.fem.space import Space, lagrange
+from hvi_dolfinx.laws import Law
+from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.physics.bonding import BondingField
+from hvi_dolfinx.physics.elasticity import Material
+from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
+from hvi_dolfinx.physics.memory import memory_of
+from hvi_dolfinx.physics.solid_results import SolidOutputs
+from hvi_dolfinx.physics.supports import Supports
+from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.problem import Knowledge, Problem
+from hvi_dolfinx.solver import Solver, Unknowns
+from hvi_dolfinx.stepping import Time
+from hvi_dolfinx.stepping.moments import span
+from hvi_dolfinx.terms.contact import ContactEntry, ContactTerms
+from hvi_dolfinx.terms.contact_nodes import ContactNodes
+from hvi_dolfinx.terms.contact_state import ContactForces
+from hvi_dolfinx.terms.nodal import NodalTerms
+from hvi_dolfinx.terms.state import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Solid(Model):
+    """div σ + f = 0 with σ(t) = 𝒜(t, ε(u(t))) + ∫₀ᵗ ℛ(t - s) ε(u(s)) ds, in small strain.
+
+    Moduli and loads are numbers, strings or functions in x, y, z and t, or dicts of those by region.
+
+    Args:
+        young, poisson: Hooke's law; or `lame`, the pair λ and μ.
+        stress: Instead of moduli, 𝒜 as a strongly monotone UFL function of the time and the strain.
+        plane: In 2D, "strain" (the default) or "stress".
+        time: None for a static problem. Step 0 is the static solution at the start.
+    """
+
+    mesh: Mesh
+    _: KW_ONLY
+    young: Any = None
+    poisson: Any = None
+    lame: Any = None
+    stress: Callable[[Any, Any], Any] | None = None
+    plane: str | None = None
+    body_force: Any = None
+    memory: Sequence[Memory] = ()
+    boundary: Sequence[Boundary] = ()
+    contact: Sequence[Contact] = ()
+    time: Time | None = None
+    degree: Value = 1
+    solver: Solver = field(default_factory=Solver)
+
+    _norms: ClassVar[tuple[str, str]] = ("strain", "max")
+
+    def _problem(self) -> Problem:
+        self._require_offered()
+        mesh = self.mesh
+        data = Data(mesh)
+        V = lagrange(mesh.dolfinx, 1, (mesh.dim,))
+        material = Material(self, data, fem.Function(V))
+        supports = Supports(mesh, V, self.boundary)
+        held = {k: entry for k, entry in enumerate(self.boundary) if entry.displacement is not None}
+        names = labels([*held.values(), *self.contact])
+        contact = self._contact(V, supports, names[len(held) :]) if self.contact else None
+        space = contact.nodes.space if contact else Space(V)
+        prescribed = contact.nodes.slots(supports.components) if contact else supports.components
+        nodal = NodalTerms(space, [], lambda t: [(prescribed, supports.values(t))], steady=False)
+        bonds = [
+            BondingField(contact, k, entry.bonding, self.time._start if self.time else 0.0)
+            for k, entry in enumerate(self.contact)
+            if contact and entry.bonding is not None
+        ]
+        variables: list[Variable] = [*bonds, *self._memories(material, space)]
+        if contact:
+            variables.append(ContactForces(contact))
+        residual = self._residual(space, data, material, supports)
+        unknowns = Unknowns(
+            mesh.comm,
+            space.size,
+            mesh.dim,
+            mesh.dim,
+            convex=material.convex,
+            bodies=cache(lambda: bodies_of(space, mesh)),
+            pattern=lambda: pattern_of(space),
+            lines=mesh._lines,
+            points=space.points,
+            frames=space.restriction,
+            nodal=False,
+        )
+        support_names = dict(zip(held, names[: len(held)], strict=True))
+        return Problem(
+            kind="solid",
+            mesh=mesh,
+            unknowns=unknowns,
+            residual=residual,
+            nodal=nodal,
+            contact=contact,
+            variables=variables,
+            time=self.time,
+            options=self.solver,
+            outputs=SolidOutputs(space, nodal, contact, material, supports, support_names, bonds),
+            constant=not depends_on([residual.derivative], data.t),
+            knowledge=Knowledge(lower_bound=lambda: self._lower_bound(material, data)),
+        )
+
+    def _contact(self, V: fem.FunctionSpace, supports: Supports, names: list[str]) -> ContactTerms:
+        entries = [self._entry(k, name, V) for k, name in enumerate(names)]
+        nodes = ContactNodes(
+            V,
+            V,
+            np.arange(len(supports.entry_of)).reshape(-1, self.mesh.dim),
+            [entry.facets for entry in entries],
+            [entry.friction is not None for entry in entries],
+            supports.entry_of >= 0,
+            [f"contact[{k}]" for k in range(len(entries))],
+        )
+        return ContactTerms(nodes, entries)
+
+    def _entry(self, k: int, name: str, V: fem.FunctionSpace) -> ContactEntry:
+        mesh = self.mesh
+        given = self.contact[k]
+        key = f"contact[{k}]"
+        with under(key):
+            facets = mesh._select(mesh.dim - 1, given.on, given.within)
+            if anywhere(mesh.comm, not np.isin(facets, mesh._outer).all()):
+                raise InputError(
+                    "contact acts on the outer boundary, but these facets lie inside the body", "on"
+                )
+            for part, law in (("normal", given.normal), ("friction", given.friction)):
+                if isinstance(law, Law) and "beta" in law._variables and given.bonding is None:
+                    raise InputError("the law uses beta, but this entry has no `bonding`", part)
+        return ContactEntry(
+            name,
+            {"upper": f"{key}.gap", "normal": f"{key}.normal", "friction": f"{key}.friction"},
+            Facets(mesh, V, facets),
+            upper=given.gap,
+            normal=given.normal,
+            friction=given.friction,
+            variables={} if given.bonding is None else {"beta": (0.0, 1.0)},
+        )
+
+    def _memories(self, material: Material, space: Space) -> list[Variable]:
+        result: list[Variable] = []
+        for i, term in enumerate(material.memory):
+            assert self.time is not None
+            with under(f"solid.memory[{i}].kernel"):
+                result.append(memory_of(i, term, space, self.time))
+        return result
+
+    def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:
+        """The virtual work of the stress, less that of the body force and the tractions."""
+        domain = self.mesh.dolfinx
+        loads = Loads(space, data, 1)
+        body = [] if self.body_force is None else [("solid.body_force", self.body_force, ufl.dx(domain))]
+        for key, value, over in body + supports.tractions:
+            with under(key):
+                formulas = data.read(value, (self.mesh.dim,))
+            loads.add(formulas, over, key)
+        dx = ufl.dx(degree=material.degree + (0 if domain.ufl_cell().is_simplex else 2))
+        form = material.work(ufl.TestFunction(space.V)) * dx
+        return Residual(space, form, material.u, prepare=data.set_time, loads=loads, key="solid")
+
+    def _lower_bound(self, material: Material, data: Data) -> tuple[ufl.Form, float] | str:
+        """The product of the strains, and the least eigenvalue of Hooke's tensor at any place and time."""
+        if not material.instant:
+            return "the monotonicity constant of a user's own stress or memory is not known"
+        # Step 0 has the moduli alone, and the later steps the memory's implicit term too.
+        moduli = [material.lame, material.instant] if material.memory else [material.lame]
+        least = min(
+            data.least(each, span(self.time))
+            for lam, mu in moduli
+            for each in (2 * mu, 2 * mu + self.mesh.dim * lam)
+        )
+        if not least > 0:
+            return "no positive least value can be proved of the moduli, as of any given in UFL"
+        V = material.u.function_space
+        strain, test = (ufl.sym(ufl.grad(each)) for each in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+        return ufl.inner(strain, test) * ufl.dx, least
+
+    def _require_offered(self) -> None:
+        if self.mesh.dim == 1:
+            raise InputError("a solid needs a 2D or a 3D mesh", "mesh")
+        if not expression(self.degree).equals(1):
+            raise InputError("a solid has degree 1", "element.degree")
+        if self.time and self.time.scheme != "backward-euler":
+            raise InputError("a solid is quasistatic and has its own scheme: leave this out", "time.scheme")
+        if self.time and self.time.initial is not None:
+            raise InputError("a solid starts from its static solution: leave this out", "time.initial")

@@ -1,0 +1,41 @@
+"""A model: a description from which a Problem is built."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from hvi_dolfinx.problem.problem import Problem
+from hvi_dolfinx.problem.result import Result
+from hvi_dolfinx.problem.run import Run
+from hvi_dolfinx.stepping import Time
+
+
+class Model(ABC):
+    """A description of a problem, in the user's words. The methods are collective."""
+
+    mesh: Any
+    time: Time | None
+    _norms: ClassVar[tuple[str, str]] = ("H1", "l2")  # a study's defaults, in space and in time
+
+    def solve(self) -> Result:
+        """The final state. Raises ConvergenceError unless every step is certified."""
+        return self._start().final()
+
+    def steps(self) -> Iterator[Result]:
+        """The state after each step."""
+        return self._start().results()
+
+    @abstractmethod
+    def _problem(self) -> Problem:
+        """The forms, terms and state variables that the description stands for."""
+
+    def _start(self) -> Run:
+        return Run(self._problem())
+
+    def _settings(self) -> Any:
+        """What stored results are compared by."""
+        return self
+
+    def _leave(self, run: Run) -> None:
+        """Take note of where a run has ended."""
+        return

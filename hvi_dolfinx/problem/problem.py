@@ -1,0 +1,158 @@
+"""The one Problem under every model: a smooth residual, non-smooth terms, and state variables."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.assembly import Assembled, Residual
+from hvi_dolfinx.fem.space import Space
+from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.parallel import largest, warn
+from hvi_dolfinx.problem.outputs import Outputs
+from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution, Solver, Unknowns
+from hvi_dolfinx.stepping import Time
+from hvi_dolfinx.stepping.quasistatic import Quasistatic
+from hvi_dolfinx.stepping.schemes import stepper_for
+from hvi_dolfinx.stepping.system import State, Stepper
+from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.coulomb import solve_with_pressure
+from hvi_dolfinx.terms.nodal import NodalTerms
+from hvi_dolfinx.terms.state import Step, Variable
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What a model knows of its operator, beyond what the matrices show. The functions are collective.
+
+    Attributes:
+        held: If the coefficients' signs prove the operator monotone, gives the unknowns that make it strictly
+            so on their piece of the mesh, and otherwise None. Its argument says whether the mass counts.
+        lower_bound: Gives a bilinear form and a constant whose product is at most the operator at every time,
+            or else the reason why there is none.
+        doubt: Why no uniqueness can be proved at all, if that is so.
+    """
+
+    held: Callable[[bool], np.ndarray | None] = lambda with_mass: None
+    lower_bound: Callable[[], tuple[Any, float] | str] | None = None
+    doubt: str = ""
+
+
+@dataclass(eq=False)
+class Problem:
+    """mass(t) x' + F(t, x; state) + Σ Bᵀ w ∂j(B x; state) + N(x) ∋ 0. The methods are collective.
+
+    The forms and laws hold the time and the state variables of the last attempt. That is scratch: all that
+    lasts is in a `State`, and `load` puts one back.
+
+    Attributes:
+        kind: Names the model in the summary.
+        nodal: The terms on nodal values, and the prescribed values.
+        contact: The terms along the normal and the tangents of a side.
+        mass_form: None if there is no time derivative. With a `time`, the problem is then quasistatic.
+        initial: Gives the unknowns to start from at a time.
+        constant, constant_mass: Whether no matrix, and whether the mass, depends on time.
+        inspect: Is shown the unknowns of each certified attempt, to warn of them for instance.
+    """
+
+    _: KW_ONLY
+    kind: str
+    mesh: Mesh
+    unknowns: Unknowns
+    residual: Residual
+    nodal: NodalTerms
+    time: Time | None
+    options: Solver
+    outputs: Outputs
+    contact: ContactTerms | None = None
+    mass_form: Assembled | None = None
+    variables: list[Variable] = field(default_factory=list)
+    initial: Callable[[float], np.ndarray] | None = None
+    constant: bool = True
+    constant_mass: bool = False
+    inspect: Callable[[np.ndarray], object] | None = None
+    knowledge: Knowledge = Knowledge()
+
+    @property
+    def space(self) -> Space:
+        return self.residual.space
+
+    def mass(self, t: float) -> PETSc.Mat:
+        assert self.mass_form is not None
+        self.residual.prepare(t)
+        return self.mass_form()
+
+    def operator(self, t: float) -> Operator:
+        return self.residual.at(t)
+
+    def constraints(self, t: float) -> Constraints:
+        self.residual.prepare(t)
+        nodal = self.nodal.at(t)
+        return self.contact.constraints(nodal, t) if self.contact else nodal
+
+    def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
+        """Solve operator + constraints(t) ∋ 0 from x."""
+        if self.contact and self.contact.follows_pressure:
+            return solve_with_pressure(solver, operator, self.contact, self.nodal.at(t), t, x)
+        return solver.solve(operator, self.constraints(t), x)
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        if self.time is None or self.mass_form is None:
+            iterated = bool(self.contact and self.contact.follows_pressure)
+            return Quasistatic(
+                self, self.time, self.options, iterated, any(each.in_matrix for each in self.variables)
+            )
+        if self.contact and self.time.scheme != "backward-euler":
+            raise InputError("terms along a normal or a tangent need backward Euler", "time.scheme")
+        return stepper_for(self, self.time, self.options)
+
+    def given_state(self, t: float) -> State:
+        """The state that the user gave, before it is made to fit the problem."""
+        x = self.initial(t) if self.initial else np.zeros(self.space.size)
+        state = State(0, t, x, {each.name: each.initial() for each in self.variables})
+        self.load(state)
+        return state
+
+    def started(self, given: State) -> State:
+        """The state at step 0 of an evolution: within the bounds, and in balance if there is no mass."""
+        if self.mass_form is None:
+            return self.attempt(given, given.time, 0.0)
+        self.load(given)
+        bounds = self.constraints(given.time)
+        inside = np.where(self.nodal.prescribed, given.x, np.clip(given.x, bounds.lower, bounds.upper))
+        moved = largest(self.mesh.comm, np.abs(inside - given.x))
+        if moved > 1e-12 * largest(self.mesh.comm, np.abs(inside)):
+            warn(
+                self.mesh.comm,
+                f"time.initial lies outside the bounds by up to {moved:.3g}, and was projected onto them",
+            )
+        return State(0, given.time, inside, given.variables)
+
+    def attempt(self, state: State, t: float, dt: float) -> State:
+        """The certified state at the time t, which is dt after this one. Raises ConvergenceError otherwise.
+
+        The given state is not changed: to accept the step is to go on from the result.
+        """
+        step = Step(state.x, state.time, t, dt)
+        trials = {each.name: each.trial(state.variables[each.name], step) for each in self.variables}
+        for each in self.variables:
+            each.load(trials[each.name])
+        solution = self.stepper.attempt(state, t, dt)
+        if self.inspect:
+            self.inspect(solution.x)
+        values = {each.name: each.accepted(trials[each.name], step, solution) for each in self.variables}
+        counts = dt > 0 or self.time is None
+        return State(state.step + counts, t, solution.x, values, solution, trials)
+
+    def load(self, state: State) -> None:
+        """Put a state's time and variables into the forms and the laws."""
+        for each in self.variables:
+            each.load(state.variables[each.name])
+        self.residual.prepare(state.time)
+        if self.nodal.time != state.time:  # its bounds tell which nodes are in contact
+            self.nodal.at(state.time)

@@ -1,0 +1,66 @@
+"""What a solve hands out."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.expressions import constant
+from hvi_dolfinx.fem.sampling import Probes
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A certified state.
+
+    Attributes:
+        u: The solution.
+        multipliers: By the name of each term, the member of ∂j + N that the solution selects; zero elsewhere.
+        fields: What else the model computes, such as a solid's stress.
+        totals: The model's columns of history.csv, such as the reactions.
+        residual: The largest certificate of any step so far.
+        iterations: The Newton steps so far.
+        path: How the systems were solved: "direct", "condensed", "multigrid", "custom" or "none".
+        algebraic_error: The largest of any step so far: an estimate of the distance from the exact solution
+            of the discrete problem, over the spread of u.
+        energy: The discrete energy, with j(0) = 0; in an evolution, the one that this step minimises. None if
+            the problem has none.
+        stable: Whether u is a local minimiser of that energy; None if there is none.
+    """
+
+    u: fem.Function
+    multipliers: dict[Any, fem.Function]
+    residual: float
+    iterations: int
+    path: str
+    time: float
+    step: int
+    fields: dict[str, fem.Function] = field(default_factory=dict)
+    totals: dict[str, float] = field(default_factory=dict)
+    algebraic_error: float = 0.0
+    energy: float | None = None
+    stable: bool | None = None
+
+    def at(self, points: Any) -> np.ndarray:
+        """u at a list of points, on every rank. A mixed u has the order of `ufl.split`. Collective."""
+        V = self.u.function_space
+        values = Probes(V, as_points(points, V.mesh.geometry.dim))(self.u)
+        return values if self.u.ufl_shape else values[:, 0]
+
+
+def as_points(points: Any, dim: int) -> np.ndarray:
+    """A row of coordinates for each point, which in 1D may be a plain number."""
+    rows = []
+    for i, point in enumerate(points):
+        with under(f"[{i}]"):
+            rows.append(
+                [
+                    constant(each)
+                    for each in (point if isinstance(point, list | tuple | np.ndarray) else [point])
+                ]
+            )
+            if len(rows[-1]) != dim:
+                raise InputError(f"a point of a {dim}D mesh has {dim} coordinates, not {len(rows[-1])}")
+    return np.array(rows).reshape(-1, dim)

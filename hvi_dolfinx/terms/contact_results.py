@@ -1,0 +1,126 @@
+"""What terms along a normal and its tangents report: tractions, the status of each node, and net forces."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from hvi_dolfinx.expressions.tree import COORDINATES, restricted
+from hvi_dolfinx.parallel import total
+from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.traces import Trace
+
+OPEN, STICK, SLIP = 1, 2, 3  # and 0 away from the contact
+
+
+def on_nodes(terms: ContactTerms, name: str, by_side: np.ndarray) -> fem.Function:
+    """Values by side as a scalar field. A node between two sides takes the larger. Collective."""
+    nodes = terms.nodes
+    order = np.argsort(np.abs(by_side), kind="stable")
+    values = np.zeros(nodes.vectors.size // nodes.dim)
+    values[nodes.nodes[nodes.side_node][order]] = by_side[order]
+    return nodes.vectors.scalar_function(values, name)
+
+
+def contact_fields(terms: ContactTerms) -> dict[str, fem.Function]:
+    """The pressure, the status and the tangential traction of the loaded state. Collective."""
+    nodes = terms.nodes
+    found = terms.tractions
+    if found is None:
+        return {}
+    limited = np.array([entry.bounded or entry.normal is not None for entry in terms.entries], float)
+    apart = (nodes.by_side(limited[nodes.entry]) > 0) & ~found.closed & (found.pressure <= 0)
+    traction = np.zeros((nodes.vectors.size // nodes.dim, nodes.dim))
+    np.add.at(traction, nodes.nodes[nodes.side_node], found.tangential)
+    return {
+        "pressure": on_nodes(terms, "pressure", found.pressure),
+        "status": on_nodes(terms, "status", np.select([apart, found.ut == 0], [OPEN, STICK], SLIP)),
+        "tangential_traction": nodes.vectors.function(traction.ravel(), "tangential_traction"),
+    }
+
+
+def contact_multipliers(terms: ContactTerms) -> dict[Any, fem.Function]:
+    """For the entries that ask for them: the pressure, and the size of the friction. Collective."""
+    nodes = terms.nodes
+    found = terms.tractions
+    result = {}
+    for k, entry in enumerate(terms.entries):
+        weights = nodes.weights * (nodes.entry == k)
+        for part, name in entry.multipliers.items():
+            by_corner = np.zeros(len(weights))
+            if found is not None:
+                by_corner = (
+                    found.friction
+                    if part == "friction"
+                    else found.normal + found.rigid[nodes.side] * entry.bounded
+                )
+            by_side = nodes.by_side(weights * by_corner) / nodes.by_side(weights).clip(1e-300)
+            result[name] = on_nodes(terms, f"multiplier_{name}", by_side)
+    return result
+
+
+def corner_forces(terms: ContactTerms) -> np.ndarray:
+    """The force that each corner exerts on the body. Entries that share a side share its rigid limit's."""
+    nodes = terms.nodes
+    found = terms.tractions
+    assert found is not None
+    side = nodes.side
+
+    def shares(weights: np.ndarray) -> np.ndarray:
+        return weights / nodes.by_side(weights).clip(1e-300)[side]
+
+    bounded = nodes.weights * np.array([entry.bounded for entry in terms.entries])[nodes.entry]
+    pushes = nodes.weights * found.normal + (found.rigid * nodes.area)[side] * shares(bounded)
+    drags = (found.tangential * nodes.area[:, None])[side] * shares(nodes.weights * found.friction)[:, None]
+    return drags - pushes[:, None] * nodes.normals[side]
+
+
+def contact_totals(terms: ContactTerms) -> dict[str, float]:
+    """Each entry's net force on the body, and the size of the set that presses. Collective."""
+    nodes = terms.nodes
+    found = terms.tractions
+    if found is None:
+        return {}
+    forces = corner_forces(terms)
+    sums = total(terms.comm, [forces[nodes.entry == k].sum(axis=0) for k in range(len(terms.entries))])
+    result = {
+        f"reaction_{entry.name}_{axis}": value
+        for entry, vector in zip(terms.entries, sums.tolist(), strict=True)
+        for axis, value in zip(COORDINATES, vector, strict=False)
+    }
+    return result | {
+        "contact_measure": float(total(terms.comm, nodes.area @ (found.closed | (found.pressure > 0))))
+    }
+
+
+def contact_traces(terms: ContactTerms, t: float) -> list[Trace]:
+    """The values and multipliers of each law and each bound. Collective."""
+    nodes = terms.nodes
+    found = terms.tractions
+    if found is None:
+        return []
+    given = terms.variables(t, terms.pressure)
+    lower, upper = terms.limits(t)
+    result = []
+    for k, entry in enumerate(terms.entries):
+        own = np.flatnonzero(nodes.entry == k)
+        if not entry.variables:  # the corners of a side then agree
+            own = own[np.unique(nodes.side[own], return_index=True)[1]]
+        side = nodes.side[own]
+        none = np.full(len(own), np.inf)
+        points = np.pad(nodes.points[own], ((0, 0), (0, 3 - nodes.dim)))
+        pressure = found.normal[own] + found.rigid[side] * entry.bounded
+        pressure[nodes.axes.normal_slot[side] < 0] = np.nan  # prescribed, so the support takes any force
+        friction = np.where(nodes.axes.moving.any(axis=1)[side], found.friction[own], np.nan)
+        for part, argument, law, *arrays in (
+            ("normal", "un", entry.normal, found.un[side], pressure, lower[own], upper[own]),
+            ("friction", "ut", entry.friction, found.ut[side], friction, -none, none),
+        ):
+            if law is not None or (part == "normal" and entry.bounded):
+                values, selected, low, high = arrays
+                variables = restricted({each: given[each] for each in (law._variables if law else ())}, own)
+                name = f"{entry.name} {part}"
+                result.append(
+                    Trace(name, argument, nodes.dim - 1, law, points, values, selected, low, high, variables)
+                )
+    return result
