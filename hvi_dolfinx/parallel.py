@@ -4,6 +4,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from mpi4py import MPI
 
@@ -79,3 +80,18 @@ def warn(comm: MPI.Comm, message: str) -> None:
     with agreed(comm):
         if comm.rank == 0:
             warnings.warn(message, ModelWarning, stacklevel=3)
+
+
+@cache
+def _own_world() -> MPI.Comm:
+    return MPI.COMM_WORLD.Dup()
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """One communicator for all that span the whole run, and any other as it is. Collective at the first call.
+
+    In parallel, PETSc puts off destroying an object until the next cleanup on its communicator. A mesh's own
+    would be gone by then, and MPI has room for only some two thousand such remains.
+    """
+    whole = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+    return _own_world() if whole else comm

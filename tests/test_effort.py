@@ -1,13 +1,17 @@
 """What makes the solver quick, in counts rather than seconds."""
 
 import dataclasses
+import gc
+from contextlib import suppress
+
+from mpi4py import MPI
 
 import pytest
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.solver.linear import SparseSolver
-from support import example, in_order
+from support import COMM, example, in_order
 
 
 def calls(monkeypatch, owner, name, counted=lambda *_: True):
@@ -76,3 +80,27 @@ def test_old_factors_serve_while_an_obstacle_set_creeps(monkeypatch):
     result = example("moving-obstacle", *settings).model.solve()
     assert result.iterations < 3 * 50
     assert len(rebuilds) < len(solves) / 3
+
+
+def test_solves_on_new_meshes_use_up_no_communicators():
+    def available():
+        gc.collect()
+        taken = []
+        with suppress(MPI.Exception):
+            while len(taken) < 5000:
+                taken.append(COMM.Dup())
+        for each in taken:
+            each.Free()
+        return len(taken)
+
+    def solve():
+        walls = [hvi.Boundary("left", value=0), hvi.Boundary("right", lower=-0.1)]
+        mesh = hvi.Mesh([[0, 0], [1, 1]], 4)
+        hvi.Diffusion(mesh, source=-9, boundary=walls, solver=hvi.Solver(path="direct")).solve()
+        gc.collect()
+
+    solve()
+    before = available()
+    for _ in range(12):
+        solve()
+    assert before - available() < 12

@@ -14,7 +14,7 @@ from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.fem.data import Data, anything
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import anywhere, largest, total
+from hvi_dolfinx.parallel import anywhere, largest, lasting, total
 from hvi_dolfinx.solver.algebra import dot, times
 
 NORMS = ("H1", "L2", "max", "strain")
@@ -24,7 +24,7 @@ class Norm:
     """One of NORMS for the owned values of functions in V. Collective."""
 
     def __init__(self, V: fem.FunctionSpace, name: str) -> None:
-        self.comm, self.gram = V.mesh.comm, None
+        self.comm, self.gram = lasting(V.mesh.comm), None
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         if name == "strain":
             self.gram = Space(V).matrix(

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
+from hvi_dolfinx.parallel import lasting
 from hvi_dolfinx.solver.algebra import fetch, first_number
 
 
@@ -13,7 +14,7 @@ def connected_pieces(V: fem.FunctionSpace) -> tuple[int, np.ndarray | None]:
     Cells that share a vertex are connected. Each rank numbers its own pieces, and those that meet on a shared
     vertex are then joined.
     """
-    comm = V.mesh.comm
+    comm = lasting(V.mesh.comm)
     nodes = V.mesh.geometry.index_map()
     cells = V.mesh.geometry.dofmaps[0]
     size = nodes.size_local + nodes.num_ghosts

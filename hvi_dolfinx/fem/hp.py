@@ -14,6 +14,7 @@ from dolfinx import fem
 from numpy.polynomial import Legendre, legendre
 
 from hvi_dolfinx.fem.space import Space, global_dofs, nodal_maximum, owned_size
+from hvi_dolfinx.parallel import lasting
 from hvi_dolfinx.solver.algebra import fetch, first_number, from_rows
 
 # The four edges of a square array of nodes.
@@ -53,7 +54,7 @@ def _local_maps(
 
 def varying_space(V: fem.FunctionSpace, degrees: np.ndarray) -> Space:
     """`V` has the top degree, and `degrees` one entry for each local cell. Collective."""
-    comm, top, owned = V.mesh.comm, V.ufl_element().degree, owned_size(V)
+    comm, top, owned = lasting(V.mesh.comm), V.ufl_element().degree, owned_size(V)
     reference = np.round(V.element.interpolation_points, 10)
     dofs = V.dofmap.list[:, np.lexsort(reference.T[::-1])]
     numbers = global_dofs(V)

@@ -13,7 +13,7 @@ from hvi_dolfinx.fem.connectivity import connected_pieces
 from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.space import Space, owned_size
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import maxima, total
+from hvi_dolfinx.parallel import lasting, maxima, total
 from hvi_dolfinx.solver import Body, Fields
 
 
@@ -65,12 +65,12 @@ def fields_of(V: fem.FunctionSpace, whole_vectors: bool) -> Fields:
         whole_vectors: A vector is known to be one in space, and so has one unit.
     """
     if not V.num_sub_spaces or (whole_vectors and not V.ufl_element().is_mixed):
-        return Fields(V.mesh.comm)
+        return Fields(lasting(V.mesh.comm))
     labels = np.zeros(owned_size(V), np.intp)
     for each in components_of(V):
         labels[each.dofs[each.dofs < len(labels)]] = each.path[0] if each.path else 0
-    count = int(maxima(V.mesh.comm, [labels.max(initial=0)])[0]) + 1
-    return Fields(V.mesh.comm, count, labels if count > 1 else None)
+    count = int(maxima(lasting(V.mesh.comm), [labels.max(initial=0)])[0]) + 1
+    return Fields(lasting(V.mesh.comm), count, labels if count > 1 else None)
 
 
 def _located(space: Space) -> list[tuple[Component, np.ndarray, np.ndarray]]:

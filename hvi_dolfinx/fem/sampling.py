@@ -9,7 +9,7 @@ from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.motions import components_of
 from hvi_dolfinx.fem.space import global_dofs
 from hvi_dolfinx.meshing.locate import locate
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import lasting, total
 from hvi_dolfinx.solver.algebra import deliver
 
 # In cell widths: a point on a curved boundary may lie this far outside the mesh.
@@ -36,7 +36,7 @@ class Probes:
 
     def __init__(self, V: fem.FunctionSpace, points: np.ndarray, exact: bool = False) -> None:
         """`exact` says that the mesh has the domain's very shape, so that no point may lie outside it."""
-        self.comm = V.mesh.comm
+        self.comm = lasting(V.mesh.comm)
         cells, reference, outside = locate(V.mesh, points)
         every = np.array(self.comm.allgather(outside))
         if len(lost := np.flatnonzero(every.min(axis=0) > (1e-8 if exact else _NEAR))):
@@ -63,7 +63,7 @@ def interpolation_rows(V: fem.FunctionSpace, points: np.ndarray, gradients: bool
     With `gradients`, the derivatives follow each point's value.
     Each point is offered to the ranks whose box holds it, and the best cell wins.
     """
-    mesh, comm = V.mesh, V.mesh.comm
+    mesh, comm = V.mesh, lasting(V.mesh.comm)
     x = mesh.geometry.x
     cell = np.ptp(x[mesh.geometry.dofmaps[0]], axis=1).max(initial=0)
     boxes = comm.allgather((x.min(axis=0, initial=np.inf) - cell, x.max(axis=0, initial=-np.inf) + cell))

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import smallest
+from hvi_dolfinx.parallel import lasting, smallest
 from hvi_dolfinx.solver import Fields
 from hvi_dolfinx.solver.algebra import EPS, from_rows, times
 
@@ -48,7 +48,7 @@ def nodal_maximum(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
         nodes.ghosts.astype(PETSc.IntType),
         array,
         size=(nodes.size_local, nodes.size_global),
-        comm=V.mesh.comm,
+        comm=lasting(V.mesh.comm),
     )
     vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
     vector.ghostUpdate()
@@ -66,7 +66,7 @@ class Space:
     def __init__(
         self, V: fem.FunctionSpace, embedding: PETSc.Mat | None = None, restriction: PETSc.Mat | None = None
     ) -> None:
-        self.V, self.comm, self.embedding, self.restriction = V, V.mesh.comm, embedding, restriction
+        self.V, self.comm, self.embedding, self.restriction = V, lasting(V.mesh.comm), embedding, restriction
         self.owned, self.block = owned_size(V), V.dofmap.index_map_bs
         self.size = self.owned if embedding is None else embedding.getLocalSize()[1]
         self.fields = Fields(self.comm)

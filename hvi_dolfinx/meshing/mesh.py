@@ -20,7 +20,7 @@ from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.meshing.grid import CELLS, DIAGONALS, build_grid, pattern
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 from hvi_dolfinx.meshing.memory import require_room
-from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.parallel import anywhere, lasting
 
 type On = str | int | Sequence[str | int]
 
@@ -131,7 +131,7 @@ class Mesh:
 
     def _adopt(self, grouped: GroupedMesh, lines: list[np.ndarray] | None = None) -> None:
         self.dolfinx, self._grouped, self._lines = grouped.mesh, grouped, lines
-        self.comm: MPI.Comm = grouped.mesh.comm
+        self.comm: MPI.Comm = lasting(grouped.mesh.comm)
         self.dim: int = grouped.mesh.topology.dim
         self.dolfinx.topology.create_connectivity(self.dim - 1, self.dim)
 

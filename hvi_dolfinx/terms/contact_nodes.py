@@ -9,7 +9,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.facets import Facets
 from hvi_dolfinx.fem.space import Space, global_dofs
-from hvi_dolfinx.parallel import agreed, anywhere, warn
+from hvi_dolfinx.parallel import agreed, anywhere, lasting, warn
 from hvi_dolfinx.solver.algebra import deliver, from_rows
 from hvi_dolfinx.terms.frames import build_frames, group_sides, side_axes
 
@@ -39,7 +39,7 @@ class ContactNodes:
         entry_keys: list[str],
     ) -> None:
         self.vectors = Space(V)
-        self.comm, self.dim = V.mesh.comm, V.dofmap.index_map_bs
+        self.comm, self.dim = lasting(V.mesh.comm), V.dofmap.index_map_bs
         self._per_facet = facets[0].dofs.shape[1]
         numbers = global_dofs(V)[np.concatenate([each.dofs.ravel() for each in facets])]
         starts = np.cumsum([0, *self.comm.allgather(V.dofmap.index_map.size_local)])
