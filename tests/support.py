@@ -82,8 +82,10 @@ def launcher(ranks):
 def python(*arguments, ranks=1, timeout=120, **options):
     """Run Python in new processes. The time limit turns a hang into a failure."""
     command = [*launcher(ranks), sys.executable, *map(str, arguments)]
+    paths = [str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]  # so that it finds this file
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     return subprocess.run(
-        command, capture_output=True, text=True, timeout=timeout, env=dict(os.environ), **options
+        command, capture_output=True, text=True, timeout=timeout, env=environment, **options
     )
 
 

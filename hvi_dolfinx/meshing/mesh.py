@@ -135,6 +135,26 @@ class Mesh:
         self.dim: int = grouped.mesh.topology.dim
         self.dolfinx.topology.create_connectivity(self.dim - 1, self.dim)
 
+    def side(self, on: On, within: Value | None = None) -> np.ndarray:
+        """This rank's facets, ghosts included, in the sides `on` and with their midpoint `within`.
+
+        They are sorted, as `meshtags` and `locate_dofs_topological` of DOLFINx take them. Collective.
+        """
+        return self._with_ghosts(self.dim - 1, self._select(self.dim - 1, on, within))
+
+    def region(self, on: On, within: Value | None = None) -> np.ndarray:
+        """This rank's cells, ghosts included, in the regions `on` and with their midpoint `within`.
+
+        They are sorted. Collective.
+        """
+        return self._with_ghosts(self.dim, self._select(self.dim, on, within))
+
+    def _with_ghosts(self, dim: int, owned: np.ndarray) -> np.ndarray:
+        marks = dolfinx.la.vector(self.dolfinx.topology.index_map(dim))
+        marks.array[owned] = 1
+        marks.scatter_forward()
+        return np.flatnonzero(marks.array).astype(np.int32)
+
     def _remade(self, **changes: Any) -> Mesh:
         return Mesh(**(self._recipe | changes))
 

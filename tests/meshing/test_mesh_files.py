@@ -20,7 +20,7 @@ from hvi_dolfinx.meshing.files import read_file, read_gmsh_model
 from hvi_dolfinx.parallel import on_root
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "meshes"
 
 
