@@ -6,45 +6,29 @@ run go on with another number of ranks.
 
 import html
 import itertools
-from functools import cached_property
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.atomic import replacing, write_text, writing
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.parallel import agreed
+from hvi_dolfinx.results.field_grid import FieldGrid, full_degree, is_continuous
 
-_VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
-_NAMES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
+_CELL_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+_DATA_TYPES = {"f4": "Float32", "f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
 _HEAD = (
     '<?xml version="1.0"?>\n'
     '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 )
+_SIZE_BYTES = 8  # each array follows its size, in the header_type
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
+# The arrays of a VTU file by section (Points, Cells, PointData, CellData) and by name.
 type Sections = dict[str, dict[str, np.ndarray]]
-
-
-def _linear_cells(V: fem.FunctionSpace) -> np.ndarray:
-    """A cell of any degree cut into linear ones between its nodes, in VTK's order."""
-    points = np.round(V.element.basix_element.points, 10)
-    dim, degree = points.shape[1], V.ufl_element().degree
-    if dim > 1 and V.mesh.ufl_cell().is_simplex:
-        if degree == 1:
-            return np.arange(dim + 1)[None]
-        from scipy.spatial import Delaunay
-
-        cells = Delaunay(points).simplices
-        return cells[np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-9]
-    lattice = np.lexsort(points.T[::-1]).reshape([degree + 1] * dim)
-    corners = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)][
-        : 2**dim
-    ]
-    return np.column_stack(
-        [lattice[tuple(slice(c, c + degree) for c in corner[:dim])].ravel() for corner in corners]
-    )
 
 
 def require_writable(V: fem.FunctionSpace) -> None:
@@ -64,105 +48,166 @@ def require_writable(V: fem.FunctionSpace) -> None:
 
 
 class FieldWriter:
+    """Writes snapshots of functions on any spaces of one mesh.
+
+    Each cell is cut into linear ones between its Lagrange nodes, of the highest degree among V and the
+    snapshot's continuous functions. A continuous function is written at those nodes. Any other is written
+    in the linear cells: its value at their midpoints, or for a quadrature element its mean over the cell.
+
+    Args:
+        V: The space of the solution. It may be mixed, and of any element.
+        folder: The output folder. The files go to its `fields/`.
+
+    Raises:
+        InputError: If the cells are prisms or pyramids.
+    """
+
     def __init__(self, V: fem.FunctionSpace, folder: Path) -> None:
-        self.V, self.comm, self.folder = V, V.mesh.comm, folder
-        self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self.V = V
+        self.comm = V.mesh.comm
+        self.folder = folder
+        cell = V.mesh.topology.cell_type.name
+        if cell not in _CELL_TYPES:
+            raise InputError(f"fields cannot be written on a {cell}, only on: {', '.join(_CELL_TYPES)}")
+        self._cell_type = _CELL_TYPES[cell]
+        self._grids: dict[int, FieldGrid] = {}
 
-    @cached_property
-    def _grid(self) -> Sections:
-        parts = _linear_cells(self.V)
-        self._parts, count = len(parts), self._owned * len(parts)
-        cells = {
-            "connectivity": self.V.dofmap.list[: self._owned][:, parts].ravel(),
-            "offsets": np.arange(1, count + 1) * parts.shape[1],
-            "types": np.full(count, _VTK_TYPES[self.V.mesh.topology.cell_type.name], np.uint8),
-        }
-        return {"Points": {"Points": self.V.tabulate_dof_coordinates()}, "Cells": cells}
+    def write(self, step: int, functions: Mapping[str, fem.Function] | list[fem.Function]) -> str:
+        """Write one snapshot. Collective.
 
-    def _fitted(self, function: fem.Function) -> fem.Function:
-        """The function on the element of V; a discontinuous one by its value at each cell's midpoint."""
-        element = function.function_space.ufl_element()
-        degree = 0 if element.discontinuous else self.V.ufl_element().degree
-        if (element.family_name, element.degree) == ("P", degree):
-            return function
-        own = self.V.ufl_element()
-        shape = function.ufl_shape
-        scalar = own.sub_elements[0] if own.sub_elements else own
-        wanted = (
-            (basix.ufl.blocked_element(scalar, shape) if shape else scalar) if degree else ("DG", 0, shape)
-        )
-        result = fem.Function(fem.functionspace(self.V.mesh, wanted), name=function.name)
-        result.interpolate(function)
-        return result
+        Args:
+            step: The number in the file's name.
+            functions: The fields by name, or functions that go by their own names. The blocks of a mixed
+                function NAME are written as NAME_0, NAME_1 and so on.
 
-    def write(self, step: int, functions: list[fem.Function]) -> str:
-        """Onto the nodes of V, or if discontinuous the cells. Returns the file's name. Collective."""
-        sections: Sections = {"PointData": {}, "CellData": {}} | self._grid
-        for function in map(self._fitted, functions):
-            space = function.function_space
-            values = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-            if (
-                len(space.value_shape) == 1 and values.shape[1] < 3
-            ):  # ParaView's vectors have three components
-                values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
-            if space.ufl_element().discontinuous:
-                sections["CellData"][function.name] = np.repeat(
-                    values[space.dofmap.list[: self._owned, 0]], self._parts, axis=0
-                )
+        Returns:
+            The path of the file, from the output folder.
+
+        Raises:
+            InputError: If a function lives on another mesh.
+            OutputError: If the file cannot be written.
+        """
+        named = functions if isinstance(functions, Mapping) else {each.name: each for each in functions}
+        fields: dict[str, fem.Function] = {}
+        for name, function in named.items():
+            if function.function_space.mesh.ufl_domain() != self.V.mesh.ufl_domain():
+                raise InputError(f"the field '{name}' lives on another mesh than the solution")
+            function.x.scatter_forward()
+            fields.update(_blocks(name, function))
+        return self._save(f"step_{step:07d}", self._sections(fields))
+
+    def _sections(self, fields: dict[str, fem.Function]) -> Sections:
+        spaces = [function.function_space for function in fields.values()]
+        degrees = [full_degree(V.ufl_element()) for V in (self.V, *filter(is_continuous, spaces))]
+        degree = max(1, *degrees)
+        if degree not in self._grids:
+            self._grids[degree] = FieldGrid(self.V, degree)
+        grid = self._grids[degree]
+
+        point_data = {}
+        cell_data = {}
+        for name, function in fields.items():
+            if is_continuous(function.function_space):
+                point_data[name] = _padded(grid.at_nodes(function), function.ufl_shape)
             else:
-                at_nodes = np.empty((len(self._grid["Points"]["Points"]), values.shape[1]))
-                at_nodes[self.V.dofmap.list] = values[space.dofmap.list]
-                sections["PointData"][function.name] = at_nodes
-        stem, alone = f"step_{step:07d}", self.comm.size == 1
-        pieces = [f"{stem}.vtu"] if alone else [f"{stem}_{rank}.vtu" for rank in range(self.comm.size)]
-        filled = list(itertools.compress(pieces, self.comm.allgather(self._owned)))
-        with agreed(self.comm):
-            with writing(self.folder / "fields"):
-                (self.folder / "fields").mkdir(exist_ok=True)
-            if self._owned:
-                _write_piece(self.folder / "fields" / pieces[self.comm.rank], sections)
-            if self.comm.rank == 0 and not alone:
-                write_text(self.folder / "fields" / f"{stem}.pvtu", _parallel_index(sections, filled))
-        return f"fields/{stem}.{'vtu' if alone else 'pvtu'}"
+                cell_data[name] = _padded(grid.in_cells(function), function.ufl_shape)
+        points, cells = grid.points_and_cells()
+        count, corners = cells.shape
+        return {
+            "PointData": point_data,
+            "CellData": cell_data,
+            "Points": {"Points": points},
+            "Cells": {
+                "connectivity": cells.ravel(),
+                "offsets": np.arange(corners, corners * count + 1, corners),
+                "types": np.full(count, self._cell_type, np.uint8),
+            },
+        }
+
+    def _save(self, stem: str, sections: Sections) -> str:
+        comm = self.comm
+        folder = self.folder / "fields"
+        serial = comm.size == 1
+        name = f"{stem}.vtu" if serial else f"{stem}.pvtu"
+        pieces = [name] if serial else [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
+        cell_counts = comm.allgather(len(sections["Cells"]["types"]))
+        with agreed(comm):
+            with writing(folder):
+                folder.mkdir(exist_ok=True)
+            if cell_counts[comm.rank]:
+                _write_piece(folder / pieces[comm.rank], sections)
+            if comm.rank == 0 and not serial:
+                _write_parallel_index(folder / name, sections, itertools.compress(pieces, cell_counts))
+        return f"fields/{name}"
+
+
+def write_index(folder: Path, snapshots: list[dict]) -> None:
+    """Write fields.pvd, which lists the snapshots for ParaView.
+
+    Args:
+        folder: The output folder.
+        snapshots: Each with its `time`, and as `fields` the path that `FieldWriter.write` returned.
+    """
+    lines = [f'<DataSet timestep="{each["time"]!r}" part="0" file="{each["fields"]}"/>' for each in snapshots]
+    body = "\n".join(["<Collection>", *lines, "</Collection></VTKFile>\n"])
+    write_text(folder / "fields.pvd", _HEAD.format("Collection") + body)
+
+
+def _blocks(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
+    """The function with its name, or the blocks of a mixed one with theirs, each on a space of its own."""
+    V = function.function_space
+    if V.ufl_element().is_mixed:
+        for i in range(V.num_sub_spaces):
+            yield from _blocks(f"{name}_{i}", function.sub(i))
+    elif len(V.component()):
+        yield name, function.collapse()
+    else:
+        yield name, function
+
+
+def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """ParaView's vectors have three components."""
+    if len(shape) == 1 and shape[0] < 3:
+        return np.pad(values, ((0, 0), (0, 3 - shape[0])))
+    return values
 
 
 def _attributes(name: str, array: np.ndarray) -> str:
+    data_type = _DATA_TYPES[array.dtype.str[1:]]
+    text = html.escape(_NOT_IN_XML.sub(" ", name))
     components = array.shape[1] if array.ndim == 2 else 1
-    return (
-        f'type="{_NAMES[array.dtype.str[1:]]}" Name="{html.escape(name)}" NumberOfComponents="{components}"'
-    )
+    return f'type="{data_type}" Name="{text}" NumberOfComponents="{components}"'
 
 
 def _write_piece(path: Path, sections: Sections) -> None:
-    points, cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
-    lines, offset = [f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">'], 0
+    """One rank's VTU file: an XML header, and then the raw arrays."""
+    point_count = len(sections["Points"]["Points"])
+    cell_count = len(sections["Cells"]["types"])
+    lines = [f'<UnstructuredGrid><Piece NumberOfPoints="{point_count}" NumberOfCells="{cell_count}">']
+    offset = 0
     for section, arrays in sections.items():
         lines.append(f"<{section}>")
         for name, array in arrays.items():
             lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>')
-            offset += 8 + array.nbytes
+            offset += _SIZE_BYTES + array.nbytes
         lines.append(f"</{section}>")
     lines.append('</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">\n_')
     with replacing(path) as file:
         file.write((_HEAD.format("UnstructuredGrid") + "\n".join(lines)).encode())
-        for array in (each for arrays in sections.values() for each in arrays.values()):
-            file.write(array.nbytes.to_bytes(8, "little"))
-            file.write(np.ascontiguousarray(array).data)
+        for arrays in sections.values():
+            for array in arrays.values():
+                file.write(array.nbytes.to_bytes(_SIZE_BYTES, "little"))
+                file.write(np.ascontiguousarray(array).data)
         file.write(b"\n</AppendedData></VTKFile>\n")
 
 
-def _parallel_index(sections: Sections, pieces: list[str]) -> str:
+def _write_parallel_index(path: Path, sections: Sections, pieces: Iterable[str]) -> None:
+    """The PVTU file, which names the ranks' pieces and their arrays."""
     lines = ['<PUnstructuredGrid GhostLevel="0">']
     for section in ("PointData", "CellData", "Points"):
-        arrays = [f"<PDataArray {_attributes(name, array)}/>" for name, array in sections[section].items()]
-        lines += [f"<P{section}>", *arrays, f"</P{section}>"]
+        lines.append(f"<P{section}>")
+        lines += [f"<PDataArray {_attributes(name, array)}/>" for name, array in sections[section].items()]
+        lines.append(f"</P{section}>")
     lines += [f'<Piece Source="{piece}"/>' for piece in pieces]
-    return _HEAD.format("PUnstructuredGrid") + "\n".join(lines) + "\n</PUnstructuredGrid></VTKFile>\n"
-
-
-def write_index(folder: Path, snapshots: list[dict]) -> None:
-    lines = [f'<DataSet timestep="{each["time"]!r}" part="0" file="{each["fields"]}"/>' for each in snapshots]
-    write_text(
-        folder / "fields.pvd",
-        _HEAD.format("Collection") + "\n".join(["<Collection>", *lines, "</Collection></VTKFile>\n"]),
-    )
+    lines.append("</PUnstructuredGrid></VTKFile>\n")
+    write_text(path, _HEAD.format("PUnstructuredGrid") + "\n".join(lines))
