@@ -5,7 +5,11 @@ from collections.abc import Callable
 
 from hvi_dolfinx.expressions.tree import CONDITIONS, Expression, apply, number
 
-_MAX_TERMS = 32
+_MAX_TERMS = 32  # of a separated formula
+_MAX_EXPONENT = 700  # exp overflows a little above
+
+type _Products = list[tuple[Expression, Expression]]  # Σ factor(t) · shape(x)
+type _Series = dict[float, float]  # Σ amplitude · exp(rate · t), as {rate: amplitude}
 
 # The derivative of a function of one argument, from that argument and the function's own value.
 _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
@@ -28,134 +32,179 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
 
 
 def derivative(formula: Expression, name: str) -> Expression:
-    """The derivative by the variable `name`, wherever there is one."""
+    """The partial derivative by the variable `name`, wherever the formula is differentiable.
 
-    def visit(node: Expression, rates: list[Expression]) -> Expression:
+    A condition counts as constant, so jumps are ignored. A Python function that could not be traced is
+    differentiated by central differences.
+    """
+
+    def visit(node: Expression, derivatives: list[Expression]) -> Expression:
         if name not in node.variables or node.op in CONDITIONS:
             return number(0)
         if node.op == "variable":
             return number(1)
         if node.op == "call":
-            return sum((_difference(node, i) * rate for i, rate in enumerate(rates)), number(0))
-        a, b, da, db = node.args[0], node.args[-1], rates[0], rates[-1]
-        match node.op:
-            case "+" | "-":
-                return apply(node.op, da, db)
-            case "*":
-                return da * b + a * db
-            case "/":
-                return (da - node * db) / b
-            case "**":
-                return _chained(b * a ** (b - 1), da) + _chained(node * apply("log", a), db)
-            case "atan2":
-                return (b * da - a * db) / (a**2 + b**2)
-            case "min" | "max":
-                return apply("where", a < b if node.op == "min" else a > b, da, db)
-            case "where":
-                return apply("where", a, rates[1], db)
-        slope = _SLOPES[node.op](a, node)
-        return _chained(slope, da) if node.op == "sqrt" else slope * da
+            terms = (_central_difference(node, i) * inner for i, inner in enumerate(derivatives))
+            return sum(terms, number(0))
+        if node.op == "where":
+            return apply("where", node.args[0], derivatives[1], derivatives[2])
+        if len(node.args) == 2:
+            return _binary_derivative(node, *derivatives)
+        outer = _SLOPES[node.op](node.args[0], node)
+        if node.op == "sqrt":
+            return _chain_rule(outer, derivatives[0])
+        return outer * derivatives[0]
 
     return formula.fold(visit)
 
 
-def _chained(outer: Expression, inner: Expression) -> Expression:
-    """The chain rule where the outer slope may be infinite, as in sqrt(max(u, 0)) for u < 0."""
+def _binary_derivative(node: Expression, da: Expression, db: Expression) -> Expression:
+    """The derivative of op(a, b), from those of a and b."""
+    a, b = node.args
+    match node.op:
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - node * db) / b
+        case "**":
+            return _chain_rule(b * a ** (b - 1), da) + _chain_rule(node * apply("log", a), db)
+        case "atan2":
+            return (b * da - a * db) / (a**2 + b**2)
+        case "min":
+            return apply("where", a < b, da, db)
+        case "max":
+            return apply("where", a > b, da, db)
+        case _:  # a sum or a difference
+            return apply(node.op, da, db)
+
+
+def _chain_rule(outer: Expression, inner: Expression) -> Expression:
+    """outer · inner with ∞ · 0 = 0, for an infinite outer slope as in sqrt(max(u, 0)) at u < 0."""
     return apply("where", inner, outer * inner, 0)
 
 
-def _difference(call: Expression, i: int) -> Expression:
-    """A central difference, for a Python function whose formula is not known."""
-    at = call.args[i]
-    step = apply("where", at, 1e-6 * abs(at), 1e-9)
-    above, below = (
-        Expression("call", (*call.args[:i], at + sign * step, *call.args[i + 1 :]), call.payload)
-        for sign in (1, -1)
-    )
-    return (above - below) / (2 * step)
+def _central_difference(call: Expression, i: int) -> Expression:
+    """The difference quotient of a Python function in its argument number i."""
+    argument = call.args[i]
+    step = apply("where", argument, 1e-6 * abs(argument), 1e-9)
+
+    def shifted(shift: Expression) -> Expression:
+        args = list(call.args)
+        args[i] = argument + shift
+        return Expression("call", tuple(args), call.payload)
+
+    return (shifted(step) - shifted(-step)) / (2 * step)
 
 
-def has_switch(node: Expression, inner: list[bool]) -> bool:
-    """For `fold`: whether the formula may jump as u varies."""
-    return any(inner) or (node.op in (*CONDITIONS, "sign", "call") and "u" in node.variables)
+def may_jump(formula: Expression) -> bool:
+    """Whether the formula may be discontinuous in u: whether u enters a condition, a sign or a call."""
+    return formula.contains(lambda node: node.op in (*CONDITIONS, "sign", "call") and "u" in node.variables)
 
 
-def separated(formula: Expression) -> list[tuple[Expression, Expression]]:
-    """Pairs (factor in t alone, shape) whose products sum to `formula`.
+def separated(formula: Expression) -> _Products:
+    """Separate the variables: write the formula as Σ factor(t) · shape(x).
 
-    A shape that is free of t is assembled once. Only what does not separate leaves t in its shape.
+    A shape that is free of t need be assembled only once in a run.
+
+    Returns:
+        The pairs (factor, shape). If the formula does not separate, the one pair (1, formula).
     """
     one = number(1)
 
-    def visit(node: Expression, parts: list[list[tuple[Expression, Expression]]]) -> list:
+    def visit(node: Expression, parts: list[_Products]) -> _Products:
         if "t" not in node.variables:
             return [(one, node)]
         if node.variables == {"t"}:
             return [(node, one)]
-        terms = []
-        if node.op in ("+", "-"):
-            terms = parts[0] + [(factor if node.op == "+" else -factor, shape) for factor, shape in parts[1]]
-        elif node.op == "*" or (node.op == "/" and len(parts[1]) == 1):
-            terms = [(apply(node.op, a, b), apply(node.op, f, g)) for a, f in parts[0] for b, g in parts[1]]
-        elif node.op == "where" and "t" not in node.args[0].variables:
-            terms = [(factor, apply("where", node.args[0], shape, 0)) for factor, shape in parts[1]]
-            terms += [(factor, apply("where", node.args[0], 0, shape)) for factor, shape in parts[2]]
+        terms = _combined_products(node, parts)
         return terms if 0 < len(terms) <= _MAX_TERMS else [(one, node)]
 
     terms = [(factor, shape) for factor, shape in formula.fold(visit) if not shape.equals(0)]
-    return [(one, formula)] if any("t" in shape.variables for _, shape in terms) else terms
+    if any("t" in shape.variables for _, shape in terms):
+        return [(one, formula)]
+    return terms
 
 
-type _Series = dict[float, float]
+def _combined_products(node: Expression, parts: list[_Products]) -> _Products:
+    """The separated form of a node from those of its arguments; empty if its operation allows none."""
+    if node.op == "+":
+        return parts[0] + parts[1]
+    if node.op == "-":
+        return parts[0] + [(-factor, shape) for factor, shape in parts[1]]
+    if node.op == "*" or (node.op == "/" and len(parts[1]) == 1):
+        return [
+            (apply(node.op, left_factor, right_factor), apply(node.op, left_shape, right_shape))
+            for left_factor, left_shape in parts[0]
+            for right_factor, right_shape in parts[1]
+        ]
+    if node.op == "where" and "t" not in node.args[0].variables:
+        condition = node.args[0]
+        inside = [(factor, apply("where", condition, shape, 0)) for factor, shape in parts[1]]
+        outside = [(factor, apply("where", condition, 0, shape)) for factor, shape in parts[2]]
+        return inside + outside
+    return []
 
 
 def exponentials(formula: Expression) -> _Series | None:
-    """{rate: amplitude} if the formula is Σ amplitude · exp(rate · t), else None.
+    """Recognise a Prony series, Σ amplitude · exp(rate · t), however it is written.
 
-    The rates increase: checkpoints store a memory's terms in that order.
+    Returns:
+        {rate: amplitude}, or None if the formula is no such sum. The rates increase: checkpoints store a
+        memory's terms in that order.
     """
-
-    def line(node: Expression) -> tuple[float, float] | None:
-        slope = derivative(node, "t")
-        if slope.op != "number" or node.fold(lambda n, inner: any(inner) or n.op in (*CONDITIONS, "sign")):
-            return None
-        return slope.payload, float(node({"t": 0.0}))
-
-    def visit(node: Expression, parts: list[_Series | None]) -> _Series | None:
-        if node.op == "number":
-            return {0.0: node.payload}
-        base = node.args[0].payload if node.op == "**" and node.args[0].op == "number" else 0
-        if node.op == "exp" or base > 0:
-            exponent = line(node.args[-1] * (math.log(base) if base else 1))
-            return {exponent[0]: math.exp(exponent[1])} if exponent and exponent[1] < 700 else None
-        if len(parts) != 2 or parts[0] is None or parts[1] is None:
-            return None
-        a, b = parts[0], parts[1]
-        if node.op in ("+", "-"):
-            sign = 1 if node.op == "+" else -1
-            return {rate: a.get(rate, 0) + sign * b.get(rate, 0) for rate in a | b}
-        if node.op == "*":
-            return _product(a, b)
-        if node.op == "/":
-            inverse = _power(b, -1)
-            return inverse and _product(a, inverse)
-        return _power(a, node.args[1].payload) if node.op == "**" and node.args[1].op == "number" else None
-
-    series = formula.fold(visit) if formula.variables <= {"t"} else None
-    return series and dict(sorted(series.items()))
+    if not formula.variables <= {"t"}:
+        return None
+    series = formula.fold(_as_series)
+    return None if series is None else dict(sorted(series.items()))
 
 
-def _product(a: _Series, b: _Series) -> _Series | None:
-    if len(a) * len(b) > _MAX_TERMS**2:
+def _as_series(node: Expression, parts: list[_Series | None]) -> _Series | None:
+    """The series of a node, from those of its arguments."""
+    if node.op == "number":
+        return {0.0: node.payload}
+    if node.op == "exp":
+        return _exponential(node.args[0])
+    if node.op == "**" and node.args[0].op == "number" and node.args[0].payload > 0:
+        return _exponential(node.args[1] * math.log(node.args[0].payload))
+    if len(parts) != 2:
+        return None
+    a, b = parts
+    if a is None or b is None:
+        return None
+    if node.op in ("+", "-"):
+        sign = 1 if node.op == "+" else -1
+        return {rate: a.get(rate, 0) + sign * b.get(rate, 0) for rate in a | b}
+    if node.op == "*":
+        return _product(a, b)
+    if node.op == "/":
+        return _product(a, _power(b, -1))
+    if node.op == "**" and node.args[1].op == "number":
+        return _power(a, node.args[1].payload)
+    return None
+
+
+def _exponential(exponent: Expression) -> _Series | None:
+    """exp(exponent) as a series of one term, if the exponent is affine in t."""
+    rate = derivative(exponent, "t")
+    if rate.op != "number" or exponent.contains(lambda node: node.op in (*CONDITIONS, "sign")):
+        return None
+    intercept = float(exponent({"t": 0.0}))
+    return {rate.payload: math.exp(intercept)} if intercept < _MAX_EXPONENT else None
+
+
+def _product(a: _Series | None, b: _Series | None) -> _Series | None:
+    if a is None or b is None or len(a) * len(b) > _MAX_TERMS**2:
         return None
     result: _Series = {}
-    for r, x in a.items():
-        for s, y in b.items():
-            result[r + s] = result.get(r + s, 0) + x * y
+    for a_rate, a_amplitude in a.items():
+        for b_rate, b_amplitude in b.items():
+            rate = a_rate + b_rate
+            result[rate] = result.get(rate, 0) + a_amplitude * b_amplitude
     return result
 
 
 def _power(series: _Series, exponent: float) -> _Series | None:
+    """Any power of a single exponential, or a small whole power of a sum."""
     if len(series) == 1:
         ((rate, amplitude),) = series.items()
         value = apply("**", amplitude, exponent).payload
@@ -164,5 +213,5 @@ def _power(series: _Series, exponent: float) -> _Series | None:
         return None
     result: _Series | None = series
     for _ in range(int(exponent) - 1):
-        result = result and _product(result, series)
+        result = _product(result, series)
     return result

@@ -1,6 +1,5 @@
 """Whatever a user gives as a value (a number, a text, a Python function) as an expression."""
 
-import inspect
 import math
 import numbers
 import warnings
@@ -8,11 +7,10 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from hvi_dolfinx.errors import InputError, unknown
+from hvi_dolfinx.expressions.callables import UntracedFunction, parameter_variables
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
-from hvi_dolfinx.expressions.tree import COORDINATES, Expression, Live, live, number, variable
+from hvi_dolfinx.expressions.tree import COORDINATES, Expression, Live, NoTruthValue, live, number, variable
 
 type Value = float | str | Callable[..., Any] | Expression
 
@@ -22,26 +20,20 @@ SPACE_TIME = (*COORDINATES, "t")
 def expression(
     value: Value, variables: Collection[str] = SPACE_TIME, *, law: bool = False, keep_live: bool = False
 ) -> Expression:
-    """Convert `value`, which may use only `variables`.
+    """Convert a user's value to a formula.
 
-    A function names its variables by its parameters. In a `law`, a first parameter of any other name is u.
-    A Constant in it gives way to its present value, unless `keep_live` makes it and any Function variables.
+    Args:
+        value: A number, a text, a formula, or a Python function whose parameters name its variables.
+        variables: The variables that it may use.
+        law: Whether it is a piece of a law. A function's first parameter is then u, unless it is named
+            after another variable.
+        keep_live: Whether a DOLFINx Constant or Function in it becomes a `Live` variable. Otherwise a
+            Constant gives way to its present value, and a Function is refused.
+
+    Raises:
+        InputError: If the value is of another kind, is NaN, or uses another variable.
     """
-    if isinstance(value, Expression):
-        result = value
-    elif isinstance(value, str):
-        result = parse(value)
-    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        try:
-            result = number(float(value))
-        except OverflowError:
-            raise InputError("the number is too large; the limit is 1.8e308") from None
-    elif callable(value) and not hasattr(value, "ufl_shape"):
-        result = _traced(value, law)
-    elif keep_live and getattr(value, "ufl_shape", None) == ():
-        result = variable(Live.of(value))
-    else:
-        raise InputError(f"expected a number or an expression, not {str(value)[:60]!r}")
+    result = _converted(value, law, keep_live)
     if any(name.source.ufl_shape for name in live(result.variables)):
         raise InputError("a Constant or Function in a formula must be a scalar: take a component of it")
     if not keep_live:
@@ -50,20 +42,22 @@ def expression(
             raise InputError(
                 "only a law or a bound may have a Function inside a Python function: give a UFL expression"
             )
-    if stray := sorted(result.variables.difference(variables, live(result.variables))):
-        raise InputError(unknown("variable", stray[0], variables))
+    undeclared = sorted(result.variables.difference(variables, live(result.variables)))
+    if undeclared:
+        raise InputError(unknown("variable", undeclared[0], variables))
     if result.op == "number" and math.isnan(result.payload):
         raise InputError("the value is not a number (NaN)")
     return result
 
 
 def present_values(names: Collection[str]) -> dict[str, float]:
-    """Of those live variables that are made of Constants."""
+    """The present values of those variables among `names` that are live and made of Constants."""
     if not live(names):
         return {}
-    from hvi_dolfinx.expressions.forms import present_value
+    from hvi_dolfinx.expressions.forms import present_value  # UFL is slow to import
 
-    return {name: value for name in live(names) if (value := present_value(name)) is not None}
+    values = {name: present_value(name) for name in live(names)}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def frozen(formula: Expression) -> Expression:
@@ -73,58 +67,55 @@ def frozen(formula: Expression) -> Expression:
 
 
 def constant(value: Value) -> float:
-    """A finite number, which may be written as an expression."""
-    result = float(expression(value, ())({}))
+    """A number that may be written as a formula without variables, such as "2 * pi".
+
+    Raises:
+        InputError: If it has variables, or is not finite.
+    """
+    formula = expression(value, variables=())
+    result = float(formula({}))
     if not math.isfinite(result):
         raise InputError(f"the value must be finite, not {result}")
     return result
 
 
-def _traced(function: Callable[..., Any], law: bool) -> Expression:
-    """Call the function on symbols, as NumPy code and then as UFL code, or else keep it as it is."""
-    names = _parameters(function, law)
-    with suppress(Exception):
-        return expression(function(*map(variable, names)), VARIABLES, keep_live=True)
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        from hvi_dolfinx.expressions.forms import traced_by_ufl
-
-        return traced_by_ufl(function, names)
-    return _untraced(function, names)
-
-
-def _parameters(function: Callable[..., Any], law: bool) -> list[str]:
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:
-        return ["u" if law else "x"]
-    names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    if law and names and "u" not in names and (names == ["x"] or names[0] not in VARIABLES):
-        names[0] = "u"
-    for name in names:
-        if name not in VARIABLES:
-            raise InputError("a function's parameters name its variables: " + unknown("one", name, VARIABLES))
-    return names
-
-
-def _untraced(function: Callable[..., Any], names: list[str]) -> Expression:
-    """Evaluate by calling. Alone, x holds the rows x[0], x[1], x[2], as in DOLFINx's interpolation."""
-    stacked = "x" in names and not {"y", "z"} & set(names)
-    inputs = [*names, "y", "z"] if stacked else names
-
-    def call(*arrays: np.ndarray) -> np.ndarray:
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        flat = dict(zip(inputs, (np.broadcast_to(array, shape).ravel() for array in arrays), strict=True))
-        rows = flat | ({"x": np.array([flat[axis] for axis in COORDINATES])} if stacked else {})
-        with suppress(Exception):
-            result = np.asarray(function(*(rows[name] for name in names)), dtype=float)
-            return np.broadcast_to(result, math.prod(shape)).reshape(shape)
-        return np.vectorize(pointwise, otypes=[float])(*(flat[name] for name in names)).reshape(shape)
-
-    def pointwise(*values: float) -> float:
-        # NaN reaches every rank through the next norm; an exception would leave them waiting.
+def _converted(value: Value, law: bool, keep_live: bool) -> Expression:
+    """The formula for each kind of value, not yet checked."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, str):
+        return parse(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
         try:
-            return float(function(*values))
-        except Exception:
-            return math.nan
+            return number(float(value))
+        except OverflowError:
+            raise InputError("the number is too large; the limit is 1.8e308") from None
+    if callable(value) and not hasattr(value, "ufl_shape"):
+        return _traced(value, law)
+    if keep_live and getattr(value, "ufl_shape", None) == ():
+        return variable(Live.of(value))
+    raise InputError(f"expected a number or an expression, not {str(value)[:60]!r}")
 
-    return Expression("call", tuple(map(variable, inputs)), call)
+
+def _traced(function: Callable[..., Any], law: bool) -> Expression:
+    """Call the function on symbols, as NumPy code and then as UFL code, or else keep it as it is.
+
+    An error here may only mean that the function takes no symbols. If it fails on numbers too,
+    `UntracedFunction` reports that.
+    """
+    names = parameter_variables(function, law)
+    try:
+        return expression(function(*map(variable, names)), VARIABLES, keep_live=True)
+    except Exception as error:
+        obstacle = error
+    formula = None
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        from hvi_dolfinx.expressions.forms import traced_by_ufl  # UFL is slow to import
+
+        formula = traced_by_ufl(function, names)
+    # UFL takes `if x == 0` for false, so its formula for such a function is wrong at single points.
+    branches = isinstance(obstacle, NoTruthValue)
+    if formula is not None and (not branches or live(formula.variables)):
+        return formula
+    untraced = UntracedFunction(function, names, obstacle, almost_everywhere=formula)
+    return Expression("call", tuple(map(variable, untraced.inputs)), untraced)

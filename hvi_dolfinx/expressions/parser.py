@@ -1,4 +1,7 @@
-"""Text to expression, by precedence climbing. Nothing in the text is ever executed."""
+"""Text to expression, by precedence climbing. Nothing in the text is ever executed.
+
+The operators and their precedence are Python's, with ^ as another spelling of **.
+"""
 
 import math
 import re
@@ -15,10 +18,18 @@ MAX_OPERATIONS = 50_000  # with the names under [define] written out
 VARIABLES = ("x", "y", "z", "t", "u", "un", "ut", "beta", "pressure")
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 
-_TOKEN = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S)")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "**": 8}
-_NOT, _SIGN = 3, 7
-_ARITY = {"atan2": 2, "pow": 2, "hypot": 2, "where": 3}
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NAME = r"[^\W\d]\w*"
+_LONG_OPERATOR = r"\*\*|[<>=!]="
+_TOKEN = re.compile(rf"\s*({_NUMBER}|{_NAME}|{_LONG_OPERATOR}|\S)")
+_KEYWORDS = ("and", "or", "not")
+
+# An operator of higher precedence binds tighter.
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "**": 8}
+_NOT_PRECEDENCE = 3
+_SIGN_PRECEDENCE = 7
+
+_ARITY = {"atan2": 2, "pow": 2, "hypot": 2, "min": 2, "max": 2, "where": 3}
 _BUILDERS: dict[str, Callable[..., Expression]] = {
     **{name: partial(apply, name) for name in FUNCTIONS},
     "ln": partial(apply, "log"),
@@ -29,13 +40,18 @@ _BUILDERS: dict[str, Callable[..., Expression]] = {
 
 
 def parse(text: str, defined: Mapping[str, Expression] | None = None) -> Expression:
-    """Read a formula. `defined` adds names to the variables and constants."""
+    """Read a formula.
+
+    Args:
+        text: The formula, in `VARIABLES`, `CONSTANTS` and the elementary functions.
+        defined: More names, and what each stands for.
+
+    Raises:
+        InputError: If the text is no formula, or passes a limit on length, nesting or size.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
-    parser = _Parser(text, defined or {})
-    result = parser.operation(0)
-    if parser.peek():
-        raise parser.unexpected("an operator")
+    result = _Parser(text, defined or {}).formula()
     if result.depth > 2 * MAX_NESTING or result.size > MAX_OPERATIONS:
         raise InputError(
             f"with its definitions written out the expression has {result.size} operations, nested "
@@ -44,8 +60,18 @@ def parse(text: str, defined: Mapping[str, Expression] | None = None) -> Express
     return result
 
 
+def _tokens(text: str, defined: Mapping[str, Expression]) -> list[str]:
+    """The numbers, names and operators of a text, with the keywords in lower case."""
+    text = text.replace("^", "**").replace("\N{MINUS SIGN}", "-")
+    tokens = []
+    for token in _TOKEN.findall(text.rstrip()):
+        is_keyword = token.lower() in _KEYWORDS and token not in defined
+        tokens.append(token.lower() if is_keyword else token)
+    return tokens
+
+
 def _balanced(op: str, terms: list[Expression]) -> Expression:
-    """A long sum as a shallow tree, so that a series does not count as nesting."""
+    """The terms joined by an associative `op` in a balanced tree: a long series is no deep nesting."""
     if len(terms) == 1:
         return terms[0]
     half = (len(terms) + 1) // 2
@@ -53,105 +79,129 @@ def _balanced(op: str, terms: list[Expression]) -> Expression:
 
 
 class _Parser:
+    """Each method that returns a formula consumes its tokens."""
+
     def __init__(self, text: str, defined: Mapping[str, Expression]) -> None:
-        self.shown = repr(text if len(text) <= 70 else text[:67] + "...")
-        spelled = text.replace("^", "**").replace("\N{MINUS SIGN}", "-")
-        tokens = _TOKEN.findall(spelled.rstrip())[::-1]
-        self.tokens: list[str] = [
-            each.lower() if each.lower() in ("and", "or", "not") and each not in defined else each
-            for each in tokens
-        ]
-        self.names = {name: variable(name) for name in VARIABLES}
-        self.names |= {name: number(value) for name, value in CONSTANTS.items()} | dict(defined)
-        self.nesting = 0
+        self._quoted = repr(text if len(text) <= 70 else text[:67] + "...")
+        self._tokens = _tokens(text, defined)[::-1]  # the next one is last
+        self._names = {name: variable(name) for name in VARIABLES}
+        self._names.update({name: number(value) for name, value in CONSTANTS.items()})
+        self._names.update(defined)
+        self._nesting = 0
 
-    def peek(self) -> str:
-        return self.tokens[-1] if self.tokens else ""
+    def formula(self) -> Expression:
+        """The whole text."""
+        result = self._expression()
+        if self._tokens:
+            raise self._unexpected("an operator")
+        return result
 
-    def accept(self, token: str) -> bool:
-        return self.peek() == token and bool(self.tokens.pop())
+    def _peek(self) -> str:
+        return self._tokens[-1] if self._tokens else ""
 
-    def unexpected(self, wanted: str) -> InputError:
-        found = repr(self.peek()[:30]) if self.tokens else "the end"
-        return InputError(f"expected {wanted} but found {found} in {self.shown}")
+    def _accept(self, token: str) -> bool:
+        """Consume the next token if it is this one."""
+        if self._peek() != token:
+            return False
+        self._tokens.pop()
+        return True
 
-    def operation(self, binding: int) -> Expression:
-        """Everything up to the next operator that binds no tighter than `binding`."""
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
+    def _unexpected(self, wanted: str) -> InputError:
+        found = repr(self._peek()[:30]) if self._tokens else "the end"
+        return InputError(f"expected {wanted} but found {found} in {self._quoted}")
+
+    def _expression(self, precedence: int = 0) -> Expression:
+        """Everything up to the next operator that binds no tighter than `precedence`."""
+        self._nesting += 1
+        if self._nesting > MAX_NESTING:
             raise InputError(f"the expression is nested more than {MAX_NESTING} deep")
-        left = self.operand()
-        while (level := _BINDING.get(self.peek(), 0)) > binding:
-            if self.peek() in ("+", "-"):
-                left = self.series(left)
-            elif self.peek() in COMPARISONS:
-                left = self.chain(left)
+        left = self._operand()
+        while _PRECEDENCE.get(self._peek(), 0) > precedence:
+            if self._peek() in ("+", "-"):
+                left = self._sum(left)
+            elif self._peek() in COMPARISONS:
+                left = self._comparisons(left)
+            elif self._accept("**"):
+                # A power groups from the right, and its exponent may have a sign.
+                exponent = self._expression(_SIGN_PRECEDENCE)
+                left = self._without_overflow(left**exponent)
             else:
-                op = self.tokens.pop()
-                right = self.operation(_SIGN if op == "**" else level)
-                left = self.bounded(apply(op, left, right)) if op == "**" else apply(op, left, right)
-        self.nesting -= 1
+                op = self._tokens.pop()
+                right = self._expression(_PRECEDENCE[op])
+                left = apply(op, left, right)
+        self._nesting -= 1
         return left
 
-    def series(self, first: Expression) -> Expression:
+    def _sum(self, first: Expression) -> Expression:
         terms = [first]
-        while self.peek() in ("+", "-"):
-            sign = 1 if self.tokens.pop() == "+" else -1
-            terms.append(sign * self.operation(_BINDING["+"]))
+        while self._peek() in ("+", "-"):
+            sign = 1 if self._tokens.pop() == "+" else -1
+            terms.append(sign * self._expression(_PRECEDENCE["+"]))
         return _balanced("+", terms)
 
-    def chain(self, left: Expression) -> Expression:
+    def _comparisons(self, left: Expression) -> Expression:
         """`a < b < c` means both comparisons."""
         links = []
-        while self.peek() in COMPARISONS:
-            op = self.tokens.pop()
-            right = self.operation(_BINDING[op])
+        while self._peek() in COMPARISONS:
+            op = self._tokens.pop()
+            right = self._expression(_PRECEDENCE[op])
             links.append(apply(op, left, right))
             left = right
         return _balanced("and", links)
 
-    def operand(self) -> Expression:
-        if self.accept("-"):
-            return -self.operation(_SIGN)
-        if self.accept("+"):
-            return self.operation(_SIGN)
-        if self.accept("not"):
-            return apply("not", self.operation(_NOT))
-        if self.accept("("):
-            inner = self.operation(0)
-            if not self.accept(")"):
-                raise self.unexpected("')'")
+    def _operand(self) -> Expression:
+        """A number, a name, a call or a bracket, with any unary operators before it."""
+        if self._accept("-"):
+            return -self._expression(_SIGN_PRECEDENCE)
+        if self._accept("+"):
+            return self._expression(_SIGN_PRECEDENCE)
+        if self._accept("not"):
+            return apply("not", self._expression(_NOT_PRECEDENCE))
+        if self._accept("("):
+            inner = self._expression()
+            if not self._accept(")"):
+                raise self._unexpected("')'")
             return inner
-        if re.match(r"\.?[0-9]", self.peek()):
-            return self.bounded(number(float(self.tokens.pop())))
-        if not self.peek().isidentifier() or self.peek() in _BINDING:
-            raise self.unexpected("a number, a name or '('")
-        name = self.tokens.pop()
-        if self.accept("("):
-            return self.call(resolve("function", name, _BUILDERS))
-        # T and U are likelier a forgotten definition than the variables t and u.
-        if name not in self.names and name.lower() in ("t", "u"):
-            raise InputError(f"unknown variable '{name}'; did you mean '{name.lower()}'?")
-        # Nor may Euler's number silently become a modulus E.
-        if name == "e" and name not in self.names:
-            raise InputError("unknown variable 'e'; write exp(a) for e**a")
-        return self.names[resolve("variable", name, self.names)]
+        if re.match(_NUMBER, self._peek()):
+            literal = float(self._tokens.pop())
+            return self._without_overflow(number(literal))
+        if not self._peek().isidentifier() or self._peek() in _PRECEDENCE:
+            raise self._unexpected("a number, a name or '('")
+        name = self._tokens.pop()
+        if self._accept("("):
+            return self._call(resolve("function", name, _BUILDERS))
+        return self._named(name)
 
-    def call(self, name: str) -> Expression:
-        args = [self.operation(0)]
-        while self.accept(","):
-            args.append(self.operation(0))
-        if not self.accept(")"):
-            raise self.unexpected("',' or ')'")
+    def _named(self, name: str) -> Expression:
+        """A variable, a constant or a definition, in any letter case that leaves no doubt."""
+        if name not in self._names:
+            # T and U are likelier a forgotten definition than the variables t and u.
+            if name.lower() in ("t", "u"):
+                raise InputError(f"unknown variable '{name}'; did you mean '{name.lower()}'?")
+            # Nor may Euler's number silently become a modulus E.
+            if name == "e":
+                raise InputError("unknown variable 'e'; write exp(a) for e**a")
+        return self._names[resolve("variable", name, self._names)]
+
+    def _call(self, name: str) -> Expression:
+        """The function `name` of the arguments that follow its opening bracket."""
+        args = [self._expression()]
+        while self._accept(","):
+            args.append(self._expression())
+        if not self._accept(")"):
+            raise self._unexpected("',' or ')'")
         if name in ("min", "max") and len(args) > 1:
             return _balanced(name, args)
-        arity = 2 if name in ("min", "max") else _ARITY.get(name, 1)
+        arity = _ARITY.get(name, 1)
         if len(args) != arity:
-            raise InputError(f"{name} takes {arity} argument{'s' * (arity > 1)}, not {len(args)}")
+            noun = "argument" if arity == 1 else "arguments"
+            raise InputError(f"{name} takes {arity} {noun}, not {len(args)}")
         result = _BUILDERS[name](*args)
-        return self.bounded(result) if name in ("exp", "pow", "sinh", "cosh") else result
+        if name in ("exp", "pow", "sinh", "cosh"):
+            return self._without_overflow(result)
+        return result
 
-    def bounded(self, result: Expression) -> Expression:
+    def _without_overflow(self, result: Expression) -> Expression:
         if result.op == "number" and math.isinf(result.payload):
-            raise InputError(f"a constant in {self.shown} is too large; the limit is 1.8e308")
+            raise InputError(f"a constant in {self._quoted} is too large; the limit is 1.8e308")
         return result

@@ -1,5 +1,7 @@
 """Cancelling what a formula adds and takes away again, which interval arithmetic cannot see."""
 
+from collections import Counter
+
 from hvi_dolfinx.expressions.tree import Expression, apply, number
 
 _MAX_TERMS = 64
@@ -10,51 +12,84 @@ type _Polynomial = dict[_Monomial, float]
 
 
 def expanded(formula: Expression) -> Expression:
-    """The same formula with its products multiplied out and like terms collected."""
-    factors: dict[str, Expression] = {}
+    """The same formula with its products multiplied out and like terms collected.
 
-    def as_factor(node: Expression) -> _Polynomial:
-        if node.op == "number":
-            return {(): node.payload}
-        name = f"{node!r} {id(node) if 'call(' in repr(node) else ''}"
-        factors[name] = node
-        return {(name,): 1.0}
+    It is read as a polynomial whose indeterminates are its variables and all parts that are not polynomial,
+    such as exp(x) or 1/x.
+    """
+    ring = _Ring()
+    return ring.formula(formula.fold(ring.polynomial))
 
-    def written(polynomial: _Polynomial) -> Expression:
+
+class _Ring:
+    """Converts between formulas and polynomials, and remembers what each indeterminate stands for."""
+
+    def __init__(self) -> None:
+        self._indeterminates: dict[str, Expression] = {}
+
+    def polynomial(self, node: Expression, parts: list[_Polynomial]) -> _Polynomial:
+        """The polynomial of a node, from those of its arguments."""
+        if not parts or node.op == "call":
+            return self._atom(node)
+        if node.op == "+":
+            return _collected([*parts[0].items(), *parts[1].items()])
+        if node.op == "-":
+            negated = [(monomial, -coefficient) for monomial, coefficient in parts[1].items()]
+            return _collected([*parts[0].items(), *negated])
+        factor = self._second_factor(node, parts)
+        if factor is not None and len(parts[0]) * len(factor) <= _MAX_TERMS:
+            return _product(parts[0], factor)
+        return self._atom(apply(node.op, *map(self.formula, parts)))
+
+    def formula(self, polynomial: _Polynomial) -> Expression:
+        """The polynomial as a sum of products, in an order that depends only on its terms."""
         result = number(0)
         for monomial, coefficient in sorted(polynomial.items()):
             term = number(coefficient)
-            for name in dict.fromkeys(monomial):
-                term = term * factors[name] ** monomial.count(name)
+            for name, power in Counter(monomial).items():
+                term = term * self._indeterminates[name] ** power
             result = result + term
         return result
 
-    def visit(node: Expression, parts: list[_Polynomial]) -> _Polynomial:
-        if not parts or node.op == "call":
-            return as_factor(node)
-        a, b = parts[0], parts[-1]
-        if node.op in ("+", "-"):
-            sign = 1 if node.op == "+" else -1
-            return _collected([*a.items(), *((monomial, sign * value) for monomial, value in b.items())])
+    def _second_factor(self, node: Expression, parts: list[_Polynomial]) -> _Polynomial | None:
+        """What a product, a quotient or a square multiplies its first argument by."""
+        if node.op == "*":
+            return parts[1]
         if node.op == "/":
-            b = as_factor(1 / written(b))
+            return self._atom(1 / self.formula(parts[1]))
         if node.op == "**" and node.args[1].equals(2):
-            b = a
-        if (node.op in ("*", "/") or (node.op == "**" and b is a)) and len(a) * len(b) <= _MAX_TERMS:
-            return _collected([(tuple(sorted(m + n)), p * q) for m, p in a.items() for n, q in b.items()])
-        return as_factor(apply(node.op, *map(written, parts)))
+            return parts[0]
+        return None
 
-    return written(formula.fold(visit))
+    def _atom(self, node: Expression) -> _Polynomial:
+        """A number as a constant, and anything else as an indeterminate."""
+        if node.op == "number":
+            return {(): node.payload}
+        text = repr(node)
+        identity = id(node) if "call(" in text else ""  # all Python functions print alike
+        name = f"{text} {identity}"
+        self._indeterminates[name] = node
+        return {(name,): 1.0}
+
+
+def _product(a: _Polynomial, b: _Polynomial) -> _Polynomial:
+    terms = []
+    for a_monomial, a_coefficient in a.items():
+        for b_monomial, b_coefficient in b.items():
+            monomial = tuple(sorted(a_monomial + b_monomial))
+            terms.append((monomial, a_coefficient * b_coefficient))
+    return _collected(terms)
 
 
 def _collected(terms: list[tuple[_Monomial, float]]) -> _Polynomial:
+    """The sum of the terms, without those that cancel to within rounding."""
     sums: _Polynomial = {}
-    sizes: _Polynomial = {}
-    for monomial, value in terms:
-        sums[monomial] = sums.get(monomial, 0) + value
-        sizes[monomial] = sizes.get(monomial, 0) + abs(value)
+    magnitudes: _Polynomial = {}
+    for monomial, coefficient in terms:
+        sums[monomial] = sums.get(monomial, 0) + coefficient
+        magnitudes[monomial] = magnitudes.get(monomial, 0) + abs(coefficient)
     return {
-        monomial: value
-        for monomial, value in sums.items()
-        if value and not abs(value) < _ROUNDING * sizes[monomial]
+        monomial: coefficient
+        for monomial, coefficient in sums.items()
+        if coefficient and not abs(coefficient) < _ROUNDING * magnitudes[monomial]
     }

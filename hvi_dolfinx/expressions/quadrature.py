@@ -1,103 +1,155 @@
-"""Integrals of a formula in u, over many intervals at once."""
+"""Adaptive Gauss quadrature of a formula in u, over many intervals at once."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from hvi_dolfinx.expressions.enclosures import enclose
 from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import Expression, restricted
 
-_CRUDE = [np.polynomial.legendre.leggauss(count) for count in (3, 1)]
-_FINE = [np.polynomial.legendre.leggauss(count) for count in (10, 7)]
-
 type Variables = Mapping[str, Any]
+type _Rule = tuple[np.ndarray, np.ndarray]  # points and weights on [-1, 1]
+
+_GAUSS_3 = leggauss(3)
+_GAUSS_7 = leggauss(7)
+_GAUSS_10 = leggauss(10)
+_MANY = 64  # from this many intervals on, one shared subdivision is cheaper than one for each
+_FEATURE_LEVELS = 30  # bisections during which narrow features are looked for
+
+
+class _Panels(NamedTuple):
+    """Subintervals that need no more bisection: the interval each is part of, its start and its integral."""
+
+    interval: np.ndarray
+    start: np.ndarray
+    integral: np.ndarray
 
 
 def integrate(formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables) -> np.ndarray:
-    """∫ formula du to about a per cent: enough to tell a descent from an ascent."""
-    return _summed(_leaves(formula, start, length, variables, precise=False), len(start))
+    """∫ formula du to about a per cent: enough to tell a descent from an ascent.
+
+    Args:
+        formula: The integrand.
+        start: The lower limit of each integral.
+        length: The upper limit less the lower. It may be negative.
+        variables: The formula's other variables: a scalar, or a value for each integral.
+    """
+    panels = _adaptive_panels(formula, start, length, variables, precise=False)
+    return _summed(panels, len(start))
 
 
 def integrate_precisely(
     formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables
 ) -> np.ndarray:
-    """∫ formula du to rounding, however narrow its features. NaN where the integral diverges."""
-    if len(start) < 64 or any(np.ndim(variables[name]) for name in formula.variables - {"u"}):
-        return _summed(_leaves(formula, start, length, variables, precise=True), len(start))
-    # The formula is the same for all, so one subdivision of their whole range serves them.
-    end = start + length
+    """∫ formula du to rounding, however narrow its features. NaN where the integral diverges.
+
+    The arguments are those of `integrate`.
+    """
+    integrands_differ = any(np.ndim(variables[name]) for name in formula.variables - {"u"})
+    if len(start) < _MANY or integrands_differ:
+        panels = _adaptive_panels(formula, start, length, variables, precise=True)
+        return _summed(panels, len(start))
+    return _by_antiderivative(formula, start, start + length, variables)
+
+
+def _by_antiderivative(
+    formula: Expression, start: np.ndarray, end: np.ndarray, variables: Variables
+) -> np.ndarray:
+    """Many integrals of one integrand, from a single subdivision of their whole range."""
     low = np.array([min(start.min(), end.min())])
     high = max(start.max(), end.max())
-    _, knots, parts = map(
-        np.concatenate, zip(*_leaves(formula, low, high - low, variables, True), strict=True)
-    )
+    panels = list(_adaptive_panels(formula, low, high - low, variables, precise=True))
+    knots = np.concatenate([each.start for each in panels])
+    integrals = np.concatenate([each.integral for each in panels])
     order = np.argsort(knots)
     knots = knots[order]
+    integrals = integrals[order]
+
     # Summed outward from the first start, so that a short integral is no difference of long ones.
     origin = np.searchsorted(knots, start[0], "right") - 1
-    sums = np.r_[-np.cumsum(parts[order][:origin][::-1])[::-1], 0, np.cumsum(parts[order][origin:])]
+    leftward = np.cumsum(integrals[:origin][::-1])
+    rightward = np.cumsum(integrals[origin:])
+    at_knots = np.r_[-leftward[::-1], 0, rightward]
 
-    def up_to(u: np.ndarray) -> np.ndarray:
-        leaf = np.searchsorted(knots, u, "right") - 1
-        return (
-            sums[leaf]
-            + (u - knots[leaf]) * _mean(formula, knots[leaf], u - knots[leaf], variables, _FINE[0])[0]
-        )
+    def antiderivative(u: np.ndarray) -> np.ndarray:
+        panel = np.searchsorted(knots, u, "right") - 1
+        rest = u - knots[panel]
+        mean, _ = _gauss_mean(formula, knots[panel], rest, variables, _GAUSS_10)
+        return at_knots[panel] + rest * mean
 
-    return up_to(end) - up_to(start if np.ptp(start) else start[:1])
-
-
-def _summed(leaves: Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]], count: int) -> np.ndarray:
-    return sum((np.bincount(entry, parts, count) for entry, _, parts in leaves), np.zeros(count))
+    distinct_starts = start if np.ptp(start) else start[:1]
+    return antiderivative(end) - antiderivative(distinct_starts)
 
 
-def _mean(
-    formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables, rule: tuple
+def _summed(panels: Iterator[_Panels], count: int) -> np.ndarray:
+    """The integral over each of `count` intervals."""
+    result = np.zeros(count)
+    for each in panels:
+        result += np.bincount(each.interval, each.integral, count)
+    return result
+
+
+def _gauss_mean(
+    formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables, rule: _Rule
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By a Gauss rule; and the samples, a row for each of its points."""
+    """The formula's mean over each interval; and its samples, a row for each point of the rule."""
     points, weights = rule
     u = start + (points[:, None] + 1) / 2 * length
     samples = np.broadcast_to(formula({**variables, "u": u}), u.shape)
-    return np.where(length == 0, 0, weights @ samples / 2), samples
+    mean = np.where(length == 0, 0, weights @ samples / 2)
+    return mean, samples
 
 
-def _leaves(
+def _adaptive_panels(
     formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables, precise: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Halve the intervals on which two Gauss rules disagree. Gives each leaf's entry, start and integral."""
-    tolerance, depth = (1e-13, 40) if precise else (1e-2, 12)
+) -> Iterator[_Panels]:
+    """Bisect the intervals on which two Gauss rules disagree, and yield the others level by level."""
+    tolerance = 1e-13 if precise else 1e-2
+    last_level = 40 if precise else 12
     count = len(start)
-    entry = np.arange(count)
-    gross = np.zeros(count)
-    for level in range(depth + 1):
-        given = restricted(variables, entry)
-        mean, samples = _mean(formula, start, length, given, (_FINE if precise else _CRUDE)[0])
-        cruder = _mean(formula, start, length, given, _FINE[1])[0] if precise else samples[1]
-        split = np.abs(mean - cruder) > tolerance * np.abs(samples).max(axis=0)
-        parts = mean * length
-        if precise and level == depth:
-            parts[split & (np.abs(parts) > 1e-3 * gross[entry])] = np.nan
-        elif precise and level < 30:
-            split |= _hides_a_feature(formula, start, length, given, samples)
-        if level == depth or split.sum() > 2 * count + 100_000:
-            split[:] = False
-        yield entry[~split], start[~split], parts[~split]
-        if not split.any():
+    max_bisections = 2 * count + 100_000  # on one level
+    interval = np.arange(count)
+    absolute_sum = np.zeros(count)  # of each interval's finished panels
+    for level in range(last_level + 1):
+        given = restricted(variables, interval)
+        if precise:
+            mean, samples = _gauss_mean(formula, start, length, given, _GAUSS_10)
+            lower_order, _ = _gauss_mean(formula, start, length, given, _GAUSS_7)
+        else:
+            mean, samples = _gauss_mean(formula, start, length, given, _GAUSS_3)
+            lower_order = samples[1]  # the midpoint rule
+        integral = mean * length
+        bisect = np.abs(mean - lower_order) > tolerance * np.abs(samples).max(axis=0)
+        if precise and level < _FEATURE_LEVELS:
+            bisect |= _hides_a_feature(formula, start, length, given, samples)
+        if precise and level == last_level:
+            diverges = bisect & (np.abs(integral) > 1e-3 * absolute_sum[interval])
+            integral[diverges] = np.nan
+        if level == last_level or bisect.sum() > max_bisections:
+            bisect[:] = False
+
+        finished = _Panels(interval[~bisect], start[~bisect], integral[~bisect])
+        yield finished
+        if not bisect.any():
             return
-        gross += np.bincount(entry[~split], np.abs(parts[~split]), count)
-        entry = np.tile(entry[split], 2)
-        length = np.tile(length[split] / 2, 2)
-        start = np.tile(start[split], 2) + length * np.repeat([0, 1], split.sum())
+        absolute_sum += np.bincount(finished.interval, np.abs(finished.integral), count)
+        half = length[bisect] / 2
+        interval = np.tile(interval[bisect], 2)
+        start = np.concatenate([start[bisect], start[bisect] + half])
+        length = np.tile(half, 2)
 
 
 def _hides_a_feature(
     formula: Expression, start: np.ndarray, length: np.ndarray, variables: Variables, samples: np.ndarray
 ) -> np.ndarray:
     """Where interval arithmetic allows far more variation than the samples show."""
+    end = start + length
     box = {name: Interval.point(values) for name, values in variables.items()}
-    box["u"] = Interval(np.minimum(start, start + length), np.maximum(start, start + length))
-    found = enclose(formula, box).value
-    width = found.high - found.low
-    return np.isfinite(width) & (width > 10 * np.ptp(samples, axis=0) + 1e-12 * found.size)
+    box["u"] = Interval(np.minimum(start, end), np.maximum(start, end))
+    enclosure = enclose(formula, box).value
+    possible = enclosure.high - enclosure.low
+    sampled = np.ptp(samples, axis=0)
+    return np.isfinite(possible) & (possible > 10 * sampled + 1e-12 * enclosure.size)

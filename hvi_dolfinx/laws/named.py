@@ -1,81 +1,155 @@
-"""Named laws. For a wall the value is the flux that leaves. A parameter may depend on x and t."""
+"""The named laws of the literature.
 
-from typing import Any
+For a wall the value j'(u) is the flux that leaves. In contact it is the pressure as a function of the
+penetration un, or the tangential stress as a function of the slip ut. A parameter is a number, or a formula
+in x, y, z and t.
+"""
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, variable
 from hvi_dolfinx.laws.law import Law
 
-_U, _BETA = variable("u"), variable("beta")
-
-
-def _values(*values: Any) -> list[Expression]:
-    return [expression(value) for value in values]
+_U = variable("u")
+_BETA = variable("beta")
 
 
 def one_way_wall(conductance: Value, *, at: Value = 0) -> Law:
-    """Lets flux out in proportion to the excess of u over `at`, and nothing in."""
-    k, level = _values(conductance, at)
-    return Law([level], [0, k * (_U - level)])
+    """A wall that lets flux out and nothing in: j'(u) = k max(u - a, 0).
+
+    Args:
+        conductance: k.
+        at: The level a at which the wall opens.
+    """
+    k = expression(conductance)
+    a = expression(at)
+    return Law([a], [0, k * (_U - a)])
 
 
 def thick_wall(conductance: Value, *, low: Value, high: Value) -> Law:
-    """Passes nothing in the dead band from `low` to `high`, and conducts beyond it both ways."""
-    k, a, b = _values(conductance, low, high)
+    """A wall with a dead band: j'(u) = k (u - a) below a, 0 from a to b, and k (u - b) above b.
+
+    Args:
+        conductance: k.
+        low: The start a of the dead band.
+        high: Its end b.
+    """
+    k = expression(conductance)
+    a = expression(low)
+    b = expression(high)
     return Law([a, b], [k * (_U - a), 0, k * (_U - b)])
 
 
 def threshold_flux(flux: Value, *, at: Value = 0, below: Value = 0) -> Law:
-    """Switches from `below` to `flux` as u passes `at`, and holds u there while a flux between them can."""
-    return Law([at], _values(below, flux))
+    """A step between two constant fluxes. It holds u at the threshold while a flux between them can.
+
+    Args:
+        flux: j' above the threshold.
+        at: The threshold.
+        below: j' below it.
+    """
+    return Law([at], [expression(below), expression(flux)])
 
 
 def exponential_threshold(rate: Value, offset: Value, *, at: Value = 0) -> Law:
-    """Nothing below `at`; above it a·exp(-a(u - at)) + b, with a the `rate` and b the `offset`."""
-    a, b, level = _values(rate, offset, at)
-    return Law([level], [0, a * apply("exp", -a * (_U - level)) + b])
+    """A flux that jumps up and then decays: j'(u) = 0 below u₀, and a exp(-a (u - u₀)) + b above.
+
+    Args:
+        rate: a.
+        offset: b, the flux far above the threshold.
+        at: The threshold u₀.
+    """
+    a = expression(rate)
+    b = expression(offset)
+    threshold = expression(at)
+    return Law([threshold], [0, a * apply("exp", -a * (_U - threshold)) + b])
 
 
 def falling_wall(slope: Value, *, low: Value, high: Value) -> Law:
-    """Falls from zero as -slope·(u - low), jumps back to zero at `high`, and is zero elsewhere."""
-    k, a, b = _values(slope, low, high)
+    """A flux that falls and then jumps back: j'(u) = -k (u - a) from a to b, and 0 elsewhere.
+
+    Args:
+        slope: k.
+        low: The start a of the fall.
+        high: Its end b.
+    """
+    k = expression(slope)
+    a = expression(low)
+    b = expression(high)
     return Law([a, b], [0, -k * (_U - a), 0])
 
 
 def sawtooth(height: Value, width: Value, *, teeth: int = 3, decay: float = 1.0) -> Law:
-    """From u = 0, teeth that rise from zero and drop back, each `decay` times the last; zero elsewhere."""
+    """Teeth that rise from 0 and drop back: j'(u) = h qᵏ (u/w - k) from k w to (k + 1) w, and 0 elsewhere.
+
+    Args:
+        height: That of the first tooth, h.
+        width: That of each tooth, w.
+        teeth: Their number n, so that k = 0, ..., n - 1.
+        decay: The ratio q of each tooth's height to the last one's.
+    """
     if teeth < 1:
         raise InputError(f"a sawtooth has at least one tooth, not {teeth}", "teeth")
-    top, step = _values(height, width)
-    rises = [top * decay**k * (_U / step - k) for k in range(teeth)]
-    return Law([k * step for k in range(teeth + 1)], [0, *rises, 0])
+    h = expression(height)
+    w = expression(width)
+    breaks = [k * w for k in range(teeth + 1)]
+    rises = [h * decay**k * (_U / w - k) for k in range(teeth)]
+    return Law(breaks, [0, *rises, 0])
 
 
 def normal_compliance(stiffness: Value, *, exponent: Value = 1) -> Law:
-    """A soft layer: no tension, and the pressure stiffness · un^exponent."""
-    k, power = _values(stiffness, exponent)
-    return Law([0], [0, k * _U**power])
+    """A soft layer that bears no tension: the pressure is k max(un, 0)ᵐ.
+
+    Args:
+        stiffness: k.
+        exponent: m.
+    """
+    k = expression(stiffness)
+    m = expression(exponent)
+    return Law([0], [0, k * _U**m])
 
 
 def normal_glue(stiffness: Value, reach: Value, *, compliance: Value = 0) -> Law:
-    """Glue that pulls with stiffness · β² · |un| up to the opening `reach`, and no harder beyond it.
+    """Glue across a gap: the tension is k β² min(-un, L) for un < 0, with β the bonding.
 
-    In compression it is a soft layer with the stiffness `compliance`.
+    Args:
+        stiffness: k.
+        reach: The opening L beyond which the glue pulls no harder.
+        compliance: The stiffness of a soft layer that takes the compression, for un > 0.
     """
-    k, limit, layer = _values(stiffness, reach, compliance)
-    return Law([-limit, 0], [-k * _BETA**2 * limit, k * _BETA**2 * _U, layer * _U])
+    k = expression(stiffness)
+    length = expression(reach)
+    layer = expression(compliance)
+    return Law([-length, 0], [-k * _BETA**2 * length, k * _BETA**2 * _U, layer * _U])
 
 
 def tangential_glue(stiffness: Value, reach: Value) -> Law:
-    """Glue that resists slip with stiffness · β² · ut up to the slip `reach`, and no harder beyond it."""
-    k, limit = _values(stiffness, reach)
-    return Law([limit], [k * _BETA**2 * _U, k * _BETA**2 * limit])
+    """Glue against slip: the tangential stress is k β² min(ut, L), with β the bonding.
+
+    Args:
+        stiffness: k.
+        reach: The slip L beyond which the glue resists no harder.
+    """
+    k = expression(stiffness)
+    length = expression(reach)
+    return Law([length], [k * _BETA**2 * _U, k * _BETA**2 * length])
 
 
 def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: Value = 0) -> Law:
-    """A bilinear bond: the tension rises to `strength` at the opening `peak`, and is gone at `failure`."""
-    top, a, b, layer = _values(strength, peak, failure, compliance)
-    return Law([-b, -a, 0], [0, -top * (_U + b) / (b - a), top * _U / a, layer * _U])
+    """A bilinear traction-separation law: the tension rises linearly with the opening -un, then falls to 0.
+
+    Args:
+        strength: The largest tension.
+        peak: The opening at which it is reached.
+        failure: The opening at which the tension is gone.
+        compliance: The stiffness of a soft layer that takes the compression, for un > 0.
+    """
+    tension = expression(strength)
+    a = expression(peak)
+    b = expression(failure)
+    layer = expression(compliance)
+    softening = -tension * (_U + b) / (b - a)
+    elastic = tension * _U / a
+    return Law([-b, -a, 0], [0, softening, elastic, layer * _U])
 
 
 def _friction(stress: Expression) -> Law:
@@ -86,22 +160,44 @@ def _friction(stress: Expression) -> Law:
 
 
 def tresca(limit: Value) -> Law:
-    """Sticks until the tangential stress reaches `limit`, then slips under that stress."""
-    return _friction(*_values(limit))
+    """Tresca friction, j = g |ut|: it sticks until the tangential stress reaches g, then slips under it.
+
+    Args:
+        limit: g.
+    """
+    return _friction(expression(limit))
 
 
 def coulomb(coefficient: Value) -> Law:
-    """Tresca's law with the limit coefficient · pressure."""
+    """Coulomb friction: Tresca's law with the limit μ p, for the contact pressure p.
+
+    Args:
+        coefficient: μ.
+    """
     return _friction(expression(coefficient) * variable("pressure"))
 
 
 def power_friction(factor: Value, exponent: Value) -> Law:
-    """The tangential stress factor · ut^exponent."""
-    k, power = _values(factor, exponent)
-    return _friction(k * _U**power)
+    """Friction whose tangential stress is k |ut|ᵐ.
+
+    Args:
+        factor: k.
+        exponent: m.
+    """
+    k = expression(factor)
+    m = expression(exponent)
+    return _friction(k * _U**m)
 
 
 def slip_weakening(static: Value, dynamic: Value, length: Value) -> Law:
-    """Friction that falls from `static` towards `dynamic` as exp(-ut / length)."""
-    top, rest, scale = _values(static, dynamic, length)
-    return _friction(rest + (top - rest) * apply("exp", -_U / scale))
+    """Friction that weakens with the slip: the tangential stress is d + (s - d) exp(-|ut| / L).
+
+    Args:
+        static: The stress s at which slip begins.
+        dynamic: The stress d after a long slip.
+        length: The slip L over which the excess falls by the factor e.
+    """
+    s = expression(static)
+    d = expression(dynamic)
+    decay = apply("exp", -_U / expression(length))
+    return _friction(d + (s - d) * decay)

@@ -28,7 +28,7 @@ class ShiftedLaw(NodalLaw):
     def kept(self) -> np.ndarray:
         """The breaks that are shifted. Each takes a row for all entries, so a table's kinks are left out."""
         law = self.unshifted
-        if isinstance(self.law, Polyline):
+        if isinstance(self.law._graph, Polyline):
             return np.flatnonzero(law.stops.any(axis=1))
         return np.arange(len(law.breaks))
 

@@ -71,3 +71,7 @@ def test_expanding_cancels_and_keeps_the_value():
     ).equals(0)
     formula, at = expression("(x + t)**2 / (1 + x) - cos(x * (t + 1))"), {"x": 0.3, "t": 2.0}
     assert expanded(formula)(at) == pytest.approx(formula(at))
+
+
+def test_a_variable_to_its_own_power_is_not_expanded_as_a_square():
+    assert expanded(expression("x**x"))({"x": 3.0}) == 27
