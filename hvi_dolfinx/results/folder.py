@@ -22,6 +22,7 @@ SOLVE_FILES = (
     "checkpoint.npz",
     "resolved-case.toml",
     "fields.pvd",
+    "mesh-sides.npz",
     "fields/step_*",
     "laws/step_*",
 )

@@ -23,6 +23,7 @@ from hvi_dolfinx.results.history import History
 from hvi_dolfinx.results.identity import Source, described
 from hvi_dolfinx.results.output import Output
 from hvi_dolfinx.results.progress import progress as progress_display
+from hvi_dolfinx.results.sides import write_sides
 from hvi_dolfinx.results.stopping import Stopped, stop_requests
 from hvi_dolfinx.results.takeover import outdated, require_resumable, take_over
 from hvi_dolfinx.results.traces import write_traces
@@ -135,6 +136,8 @@ class Recorder:
     def _finish(self, resumed: bool, requests: list[int], progress: bool) -> dict[str, Any]:
         try:
             self._warn()
+            if self.output.fields:
+                write_sides(self.model.mesh, self.folder)
             if not resumed:
                 self.run.begin()
                 if self.due(0):

@@ -71,6 +71,6 @@ def outdated(folder: Path, kept: list[int]) -> list[Path]:
         for path in existing(folder, ("fields/step_*", "laws/step_*"))
         if (match := re.match(r"step_([0-9]+)", path.name)) and int(match[1]) not in steps
     ]
-    index = ("fields.pvd",) * (not kept)
+    index = ("fields.pvd", "mesh-sides.npz") * (not kept)
     report = ("report.html",) * (folder / "summary.json").exists()  # or else it is not of a solve
     return existing(folder, (*index, *report)) + snapshots
