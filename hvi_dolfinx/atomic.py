@@ -45,7 +45,8 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
     draft = path.with_name(path.name + ".part")
     try:
         with writing(path):
-            with draft.open("wb") as file:
+            draft.unlink(missing_ok=True)  # a link by this name must not lead the data elsewhere
+            with draft.open("xb") as file:
                 yield file
                 if durable:
                     file.flush()
