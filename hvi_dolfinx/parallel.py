@@ -1,10 +1,12 @@
 """Collective helpers, so that all ranks take the same branch and no error leaves one waiting."""
 
 import pickle
+import sys
+import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 
 from mpi4py import MPI
 
@@ -13,14 +15,23 @@ from numpy.typing import ArrayLike
 
 from hvi_dolfinx.errors import ModelWarning
 
+PATIENCE = 20.0  # seconds that a rank whose callback has failed waits for the others to leave theirs
+
+_KEPT: list[MPI.Comm] = []  # one communicator for each group of ranks
+
 
 @contextmanager
 def agreed(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the block raises on any. Collective; the block must not communicate."""
-    failure: Exception | None = None
+    """Raise on every rank if the block raises on any, be it by `sys.exit`.
+
+    All ranks get the error of the first one that failed. Collective; the block must not communicate.
+    """
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except GeneratorExit:  # the garbage collector closes generators at any time, on one rank alone
+        raise
+    except BaseException as error:
         failure = error
     if not anywhere(comm, failure is not None):
         return
@@ -29,11 +40,43 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
     raise failure if failure is not None and comm.rank == first else shared
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def _portable(error: BaseException | None) -> BaseException | None:
+    """The error as it can be sent to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def called[T](comm: MPI.Comm, callback: Callable[..., T], *arguments: object) -> T:
+    """Call a user's function, which may communicate, and raise on every rank if it raises on any.
+
+    The others may be waiting for the failed rank inside the function, where no error can reach them. If they
+    have not left it within `PATIENCE`, the error is printed and the whole run is aborted. Collective.
+    """
+    if comm.size == 1:
+        return callback(*arguments)
+    with agreed(comm):
+        try:
+            result = callback(*arguments)
+        except BaseException:
+            _await_or_abort(comm)
+            raise
+        comm.Ibarrier().Wait()
+    return result
+
+
+def _await_or_abort(comm: MPI.Comm) -> None:
+    """Meet the other ranks at the barrier of `called`, while an exception is being handled."""
+    barrier = comm.Ibarrier()
+    deadline = time.monotonic() + PATIENCE
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exc()
+            print(f"Rank {comm.rank} failed, and the others still wait for it.", file=sys.stderr, flush=True)
+            time.sleep(0.5)  # the launcher drops what it has not yet forwarded
+            comm.Abort(1)
+        time.sleep(1e-3)
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -44,6 +87,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    """Whether the flag is true on any rank."""
     return bool(flag) if comm.size == 1 else comm.allreduce(bool(flag), MPI.LOR)
 
 
@@ -56,7 +100,7 @@ def total(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 
 def largest(comm: MPI.Comm, values: ArrayLike, initial: float = 0.0) -> float:
-    """The largest entry on any rank. NaN counts as infinite, since MPI's maximum may drop it."""
+    """The largest entry on any rank, or `initial`. NaN counts as infinite, as MPI's maximum may drop it."""
     local = float(np.max(np.asarray(values, dtype=float), initial=initial))
     local = np.inf if np.isnan(local) else local
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
@@ -72,6 +116,7 @@ def maxima(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The least entry on any rank; infinite if there is none."""
     return -largest(comm, -np.asarray(values), -np.inf)
 
 
@@ -82,16 +127,14 @@ def warn(comm: MPI.Comm, message: str) -> None:
             warnings.warn(message, ModelWarning, stacklevel=3)
 
 
-@cache
-def _own_world() -> MPI.Comm:
-    return MPI.COMM_WORLD.Dup()
-
-
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """One communicator for all that span the whole run, and any other as it is. Collective at the first call.
+    """The one communicator that stands for all those of the same ranks. Collective the first time.
 
     In parallel, PETSc puts off destroying an object until the next cleanup on its communicator. A mesh's own
     would be gone by then, and MPI has room for only some two thousand such remains.
     """
-    whole = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
-    return _own_world() if whole else comm
+    for kept in _KEPT:
+        if MPI.Comm.Compare(comm, kept) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _KEPT.append(comm.Dup())
+    return _KEPT[-1]

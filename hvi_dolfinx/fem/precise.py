@@ -11,17 +11,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hvi_dolfinx.fem.motions import components_of
+from hvi_dolfinx.fem.parts import components_of
+from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.parallel import maxima
 
 
 class PreciseForms:
-    """Each form is compiled when it is first needed. Collective.
+    """A residual and its derivative's action. Each is compiled when it is first needed. Collective.
 
     Args:
+        space: The unknowns.
         form: The residual in u, or a bilinear form.
         derivative: Its derivative, a bilinear form.
+        u: The unknown of the forms.
     """
 
     def __init__(self, space: Space, form: ufl.Form, derivative: ufl.Form, u: fem.Function) -> None:
@@ -29,7 +32,7 @@ class PreciseForms:
         self.form = form
         self.derivative = derivative
         self.u = u
-        self._values = fem.Function(space.V)
+        self._values = new_function(space.V)
         self._offset = fem.Constant(space.V.mesh, np.zeros(u.ufl_shape))
 
     @cached_property
@@ -49,19 +52,21 @@ class PreciseForms:
         return found if len(found) == self._offset.value.size else []
 
     def residual(self, x: np.ndarray) -> np.ndarray:
+        """F(x), with the offset of each component kept out of its gradient."""
         values = self.space.assign(self._values, x).x.array
         for k, dofs in enumerate(self._components):
             own = values[dofs]
-            least, greatest = maxima(
-                self.space.comm, [-own.min(initial=np.inf), own.max(initial=-np.inf)]
-            ) * [-1, 1]
+            ends = maxima(self.space.comm, [-own.min(initial=np.inf), own.max(initial=-np.inf)])
+            least = -ends[0]
+            greatest = ends[1]
             # Subtracting is exact within a factor of two, and needless otherwise.
             near = abs(greatest - least) <= min(abs(least), abs(greatest))
-            self._offset.value.flat[k] = offset = least if near else 0
+            offset = least if near else 0
+            self._offset.value.flat[k] = offset
             values[dofs] = own - offset
         return self.space.vector(self._residual)
 
     def product(self, direction: np.ndarray) -> np.ndarray:
-        """With the derivative at the present u."""
+        """F'(u) times a direction, at the present u."""
         self.space.assign(self._values, direction)
         return self.space.vector(self._product)

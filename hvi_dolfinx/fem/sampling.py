@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.fem.data import position
-from hvi_dolfinx.fem.motions import components_of
+from hvi_dolfinx.fem.parts import components_of
 from hvi_dolfinx.fem.space import global_dofs
 from hvi_dolfinx.meshing.locate import locate
 from hvi_dolfinx.parallel import lasting, total

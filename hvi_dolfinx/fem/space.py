@@ -12,7 +12,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.compiling import compiled_form
+from hvi_dolfinx.fem.parts import matching, owned_size
+from hvi_dolfinx.fem.sharing import kept_with, new_function
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import lasting, smallest
 from hvi_dolfinx.solver import Fields
@@ -21,16 +23,19 @@ from hvi_dolfinx.solver.algebra import EPS, from_rows, times
 MAX_DEGREE = 8
 
 
-def lagrange(mesh: dolfinx.mesh.Mesh, degree: int, shape: tuple[int, ...] | None = None) -> fem.FunctionSpace:
-    """With its nodes at the Gauss-Lobatto points."""
+def lagrange(
+    mesh: Mesh, degree: int, shape: tuple[int, ...] | None = None, discontinuous: bool = False
+) -> fem.FunctionSpace:
+    """The Lagrange space with its nodes at the Gauss-Lobatto points. All models of a mesh share it."""
+    cell = mesh.dolfinx.basix_cell()
     variant = basix.LagrangeVariant.gll_warped
-    return fem.functionspace(
-        mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant, shape=shape)
-    )
+    element = basix.ufl.element("P", cell, degree, variant, shape=shape or None, discontinuous=discontinuous)
+    return kept_with(mesh, element, lambda: fem.functionspace(mesh.dolfinx, element))
 
 
-def owned_size(V: fem.FunctionSpace) -> int:
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+def scalars_of(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """For a space of vectors, the scalar space with the same nodes. Collective."""
+    return kept_with(V, "scalars", lambda: fem.functionspace(V.mesh, V.ufl_element().sub_elements[0]))
 
 
 def global_dofs(V: fem.FunctionSpace) -> np.ndarray:
@@ -40,9 +45,9 @@ def global_dofs(V: fem.FunctionSpace) -> np.ndarray:
 
 def nodal_maximum(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
     """For each local node, the largest value that any rank gives it. Collective."""
-    nodes = V.dofmap.index_map
     if V.mesh.comm.size == 1:
         return values
+    nodes = V.dofmap.index_map
     array = values.astype(float)
     vector = PETSc.Vec().createGhostWithArray(
         nodes.ghosts.astype(PETSc.IntType),
@@ -57,38 +62,65 @@ def nodal_maximum(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
 
 
 class Space:
-    """The owned degrees of freedom of V are `embedding` times the unknowns, if there is an embedding.
+    """A function space V and its unknowns x: the owned degrees of freedom of V are E x.
 
-    That serves both cells of varying degree and nodes turned into their contact frames. `restriction` is a
-    left inverse of the embedding. The methods are collective.
+    The embedding E serves cells of varying degree, Bernstein coefficients, and nodes turned into their
+    contact frames. The methods are collective.
+
+    Args:
+        V: The DOLFINx space.
+        embedding: E; None for the identity.
+        restriction: A left inverse of E.
+
+    Attributes:
+        owned, size: The numbers of this rank's degrees of freedom and of its unknowns.
+        block: The degrees of freedom of one node.
+        reduced: Whether there are fewer unknowns than degrees of freedom. They are then values at `points`.
+        fields: The groups of unknowns that have units of their own.
+        compiler: A user's keywords for `fem.form`.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, embedding: PETSc.Mat | None = None, restriction: PETSc.Mat | None = None
     ) -> None:
-        self.V, self.comm, self.embedding, self.restriction = V, lasting(V.mesh.comm), embedding, restriction
-        self.owned, self.block = owned_size(V), V.dofmap.index_map_bs
+        self.V = V
+        self.comm = lasting(V.mesh.comm)
+        self.embedding = embedding
+        self.restriction = restriction
+        self.owned = owned_size(V)
+        self.block = V.dofmap.index_map_bs
         self.size = self.owned if embedding is None else embedding.getLocalSize()[1]
+        self.reduced = embedding is not None and embedding.getSize()[1] < embedding.getSize()[0]
         self.fields = Fields(self.comm)
-        self.compiler: dict[str, Any] = {}  # a user's keywords for `fem.form`
+        self.compiler: dict[str, Any] = {}
+
+    def followed_by(self, change: "Space") -> "Space":
+        """This space, with its unknowns changed once more by the square embedding of another."""
+        if self.embedding is None or self.restriction is None:
+            return change
+        assert change.restriction is not None
+        embedding = self.embedding.matMult(change.embedding)
+        restriction = change.restriction.matMult(self.restriction)
+        return Space(self.V, embedding, restriction)
 
     @cached_property
     def points(self) -> np.ndarray:
         """Where the owned nodes are. Rounding puts none outside the mesh, where data may be undefined."""
-        V, geometry, count = self.V, self.V.mesh.geometry, self.owned // self.block
-        dofs, nodes = V.dofmap.list, geometry.dofmaps[0]
+        V = self.V
+        geometry = V.mesh.geometry
+        count = self.owned // self.block
+        dofs = V.dofmap.list
+        nodes = geometry.dofmaps[0]
         if V.ufl_element().embedded_superdegree == 1 and dofs.shape[1] == V.mesh.ufl_cell().num_vertices:
-            source = np.empty(dofs.max(initial=-1) + 1, nodes.dtype)
-            source[dofs] = nodes[:, : dofs.shape[1]]
-            return geometry.x[source[:count]]
+            return geometry.x[matching(dofs, nodes[:, : dofs.shape[1]])[:count]]
         points = V.tabulate_dof_coordinates()
         straight = geometry.cmaps[0].degree == 1
         if straight:
             corners = geometry.x[nodes]
             points[dofs] = np.clip(points[dofs], corners.min(axis=1)[:, None], corners.max(axis=1)[:, None])
-        if self.restriction is None or self.block > 1:
+        if not self.reduced:
             return points[:count]
-        points = np.column_stack([times(self.restriction, axis) for axis in points[:count].T])
+        points = np.column_stack([self.unknowns(axis) for axis in points.T])
         if straight and len(points):
             return np.clip(points, geometry.x.min(axis=0), geometry.x.max(axis=0))
         return points
@@ -98,113 +130,123 @@ class Space:
         """A number for each owned node that is the same on any number of ranks."""
         V = self.V
         dofs = V.dofmap.list
-        keys = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int64)
+        nodes = V.dofmap.index_map
+        keys = np.zeros(nodes.size_local + nodes.num_ghosts, np.int64)
         cells = np.asarray(V.mesh.topology.original_cell_index, np.int64)
         for k in range(dofs.shape[1]):
             np.maximum.at(keys, dofs[:, k], cells * dofs.shape[1] + k)
-        return nodal_maximum(V, keys)[: V.dofmap.index_map.size_local]
+        return nodal_maximum(V, keys)[: nodes.size_local]
+
+    @property
+    def oriented(self) -> bool:
+        """Whether the degrees of freedom depend on how edges and faces are oriented, and so on the ranks."""
+        return bool(self.V.element.needs_dof_transformations)
 
     def keyed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The keys, and a row of the owned values for each."""
+        """The `node_keys`, and a row of the owned values for each."""
         return self.node_keys, values.reshape(len(self.node_keys), self.block)
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        """The owned degrees of freedom E x."""
         return x if self.embedding is None else times(self.embedding, x)
 
     def unknowns(self, values: np.ndarray) -> np.ndarray:
+        """The unknowns of some degrees of freedom, which may be followed by their ghosts."""
         values = values[: self.owned]
         return values.copy() if self.restriction is None else times(self.restriction, values)
 
+    def at_points(self, x: np.ndarray) -> np.ndarray:
+        """The values at `points` of the function with the unknowns x."""
+        return x if self.reduced else self.values(x)
+
+    def interpolant(self, values: np.ndarray) -> np.ndarray:
+        """The unknowns of the function with these values at `points`."""
+        return values.copy() if self.reduced else self.unknowns(values)
+
+    def dual(self, vector: np.ndarray) -> np.ndarray:
+        """A load f on the degrees of freedom as the load Eᵀ f on the unknowns."""
+        return vector if self.embedding is None else times(self.embedding, vector, transposed=True)
+
     def assign(self, u: fem.Function, x: np.ndarray) -> fem.Function:
+        """Give u the unknowns x, and return it."""
         u.x.array[: self.owned] = self.values(x)
         u.x.scatter_forward()
         return u
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
-        return self.assign(fem.Function(self.V, name=name), x)
-
-    @cached_property
-    def _scalars(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.V.mesh, self.V.ufl_element().sub_elements[0])
+        """A new Function with the unknowns x."""
+        return self.assign(new_function(self.V, name), x)
 
     def scalar_function(self, values: np.ndarray, name: str) -> fem.Function:
         """For a space of vectors: the scalar field with these values at the owned nodes."""
-        vector = Space(self.V).function(values.repeat(self.block), name)
-        result = fem.Function(self._scalars, name=name)
-        result.x.array[self._scalars.dofmap.list] = vector.x.array[:: self.block][self.V.dofmap.list]
+        result = new_function(scalars_of(self.V), name)
+        places = matching(self.V.dofmap.list, result.function_space.dofmap.list)
+        result.x.array[places[: len(values)]] = values
+        result.x.scatter_forward()
         return result
 
-    def dual(self, vector: np.ndarray) -> np.ndarray:
-        """A load on the degrees of freedom as one on the unknowns."""
-        return vector if self.embedding is None else times(self.embedding, vector, transposed=True)
-
-    def compiled(self, form: ufl.Form) -> fem.Form:
-        return fem.form(form, **self.compiler)
+    def compiled(self, form: ufl.Form, key: str = "") -> fem.Form:
+        """The form, compiled with the user's options. `key` names it if that fails."""
+        return compiled_form(self.comm, form, key, **self.compiler)
 
     def vector(self, form: fem.Form) -> np.ndarray:
+        """A linear form, assembled on the unknowns."""
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return self.dual(vector.array[: self.owned].copy())
 
     def matrix(self, form: fem.Form, prune: bool = False) -> PETSc.Mat:
-        """`prune` drops entries that are zero but for rounding: half of them, on a grid of simplices."""
+        """A bilinear form, assembled on the unknowns: Eᵀ A E.
+
+        Args:
+            form: The compiled form.
+            prune: Drop the entries that are zero but for rounding: half of them, on a grid of simplices.
+        """
+        rows = self._rows(form)
+        if prune and self.block == 1:
+            self._prune(rows)
+        matrix = from_rows(self.comm, rows, block=self.block)
+        return matrix if self.embedding is None else matrix.ptap(self.embedding)
+
+    def square_matrix(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        """A matrix on the degrees of freedom, from its entries' owned rows and global columns."""
+        shape = (self.owned, self.V.dofmap.index_map.size_global * self.block)
+        matrix = sp.csr_array((values, (rows, columns)), shape)
+        if self.block > 1:  # with whole blocks stored, so that products keep them
+            matrix = matrix.tobsr((self.block, self.block)).tocsr()
+        return from_rows(self.comm, matrix, block=self.block)
+
+    def _rows(self, form: fem.Form) -> sp.csr_array:
+        """The owned rows of a bilinear form, with global column numbers."""
         assembled = fem.assemble_matrix(form)
         assembled.scatter_reverse()
-        nodes, block = assembled.index_map(1), self.block
+        nodes = assembled.index_map(1)
+        block = self.block
         indptr = assembled.indptr[: self.owned // block + 1]
-        data, columns = assembled.data[: indptr[-1] * block**2], assembled.indices[: indptr[-1]]
+        data = assembled.data[: indptr[-1] * block**2]
+        columns = assembled.indices[: indptr[-1]]
         if self.comm.size > 1:
             columns = np.r_[np.arange(*nodes.local_range), nodes.ghosts].astype(PETSc.IntType)[columns]
         shape = (self.owned, nodes.size_global * block)
         if block > 1:
-            rows = sp.bsr_array((data.reshape(-1, block, block), columns, indptr), shape=shape).tocsr()
-        else:
-            rows = sp.csr_array((data.copy(), columns.copy(), indptr.astype(columns.dtype)), shape=shape)
-            if prune:
-                size = np.abs(rows.diagonal(nodes.local_range[0])) if self.owned else np.empty(0)
-                # What a stiff row could spare may matter in the soft row opposite, and must stay in both.
-                size = np.minimum(size, 1e3 * smallest(self.comm, size))
-                rows.data[np.abs(rows.data) < np.repeat(EPS * size, np.diff(indptr))] = 0
-                if size.all():
-                    rows.eliminate_zeros()
-        del assembled, data, columns
-        matrix = from_rows(self.comm, rows, block=block)
-        return matrix if self.embedding is None else matrix.ptap(self.embedding)
+            return sp.bsr_array((data.reshape(-1, block, block), columns, indptr), shape=shape).tocsr()
+        return sp.csr_array((data.copy(), columns.copy(), indptr.astype(columns.dtype)), shape=shape)
+
+    def _prune(self, rows: sp.csr_array) -> None:
+        first = self.V.dofmap.index_map.local_range[0]
+        size = np.abs(rows.diagonal(first)) if self.owned else np.empty(0)
+        # What a stiff row could spare may matter in the soft row opposite, and must stay in both.
+        size = np.minimum(size, 1e3 * smallest(self.comm, size))
+        rows.data[np.abs(rows.data) < np.repeat(EPS * size, np.diff(rows.indptr))] = 0
+        if size.all():
+            rows.eliminate_zeros()
 
 
 def measure(mesh: Mesh, dim: int, entities: np.ndarray) -> ufl.Measure:
-    """Over some owned cells or facets. An inner facet counts once."""
+    """The measure of some owned cells or facets, of the dimension `dim`. An inner facet counts once."""
     if dim == mesh.dim:
         return ufl.Measure("dx", mesh.dolfinx, 1, subdomain_data=[(1, entities)])
     return ufl.Measure("ds", mesh.dolfinx, 1, subdomain_data=[(1, mesh._attached(entities).ravel())])
-
-
-def nodal_rule(V: fem.FunctionSpace, over: ufl.Measure, for_law: bool) -> dict[str, Any]:
-    """The metadata of nodal quadrature. A law is refused unless every node has a positive weight.
-
-    Bounds hold whatever the weights, which then only scale their multipliers: each node gets an equal share.
-    """
-    cell, degree = V.mesh.basix_cell(), V.ufl_element().embedded_superdegree
-    if over.integral_type() != "cell":
-        cell = basix.cell.subentity_types(cell)[-2][0]
-    if cell == basix.CellType.point:
-        return {}
-    element = basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped)
-    points, weights = basix.make_quadrature(cell, degree)
-    weights = weights @ element.tabulate(0, points)[0, :, :, 0]
-    if weights.min() < 1e-12 and not for_law:
-        weights = np.full(len(weights), weights.mean())
-    if weights.min() < 1e-12:
-        raise InputError(
-            f"at degree {degree} some nodes of a {cell.name} have no positive quadrature weight, so a law "
-            "cannot be held there: use another degree, or quadrilaterals or hexahedra"
-        )
-    return {"quadrature_rule": "custom", "quadrature_points": element.points, "quadrature_weights": weights}
-
-
-def nodal_weights(V: fem.FunctionSpace, over: ufl.Measure, for_law: bool = True) -> np.ndarray:
-    """∫ φ_i under nodal quadrature, for the owned nodes of a scalar space. Collective."""
-    return Space(V).vector(fem.form(ufl.TestFunction(V) * over(metadata=nodal_rule(V, over, for_law))))
 
 
 def nodes_on(V: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ from hvi_dolfinx.fem.assembly import Assembled, Loads, Residual, depends_on
 from hvi_dolfinx.fem.data import Data, Formulas, anything, is_scalar
 from hvi_dolfinx.fem.hp import varying_space
 from hvi_dolfinx.fem.motions import bodies_of, pattern_of
+from hvi_dolfinx.fem.nodal_quadrature import nodal_weights
 from hvi_dolfinx.fem.nodal_values import NodalValues
-from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange, measure, nodal_weights, nodes_on
+from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange, measure, nodes_on
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.meshing.memory import require_room
 from hvi_dolfinx.parallel import largest, smallest
@@ -283,5 +284,5 @@ def _space(mesh: Mesh, degree: Value) -> Space:
             else (top + 1) ** mesh.dim
         )
         require_room(mesh.comm, mesh.dolfinx.topology.index_map(mesh.dim).size_global, "", 12 * nodes**2)
-    V = lagrange(mesh.dolfinx, int(top))
+    V = lagrange(mesh, int(top))
     return Space(V) if least == top else varying_space(V, degrees.astype(int))

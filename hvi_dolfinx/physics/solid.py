@@ -71,7 +71,7 @@ class Solid(Model):
         self._require_offered()
         mesh = self.mesh
         data = Data(mesh)
-        V = lagrange(mesh.dolfinx, 1, (mesh.dim,))
+        V = lagrange(mesh, 1, (mesh.dim,))
         material = Material(self, data, fem.Function(V))
         supports = Supports(mesh, V, self.boundary)
         held = {k: entry for k, entry in enumerate(self.boundary) if entry.displacement is not None}

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.fem.facets import Facets
-from hvi_dolfinx.fem.space import Space, measure, nodal_weights
+from hvi_dolfinx.fem.nodal_quadrature import nodal_weights
+from hvi_dolfinx.fem.space import Space, measure
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere
