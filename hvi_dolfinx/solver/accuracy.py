@@ -145,7 +145,7 @@ class ErrorBound:
 
     def _system(self, held: np.ndarray) -> ReducedSystem:
         held = held | self.pieces.constraints.fixed
-        holding = self.curvature.normalised(0) if self.loose else None
+        holding = self.curvature.projector(0) if self.loose else None
         motions = [free for body in self.loose if (free := body.unheld(held, holding)).count]
         product = precise_product(self.operator, self.pieces.x)
         return ReducedSystem(self.comm, self.matrix, self.curvature, self.stiffness, ~held, motions, product)

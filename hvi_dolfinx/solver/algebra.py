@@ -1,5 +1,7 @@
 """PETSc matrices acting on NumPy arrays that hold a rank's own entries."""
 
+from functools import reduce
+
 from mpi4py import MPI
 
 import numpy as np
@@ -29,6 +31,22 @@ def times(matrix: Matrix, x: np.ndarray, transposed: bool = False) -> np.ndarray
     return result
 
 
+def set_preconditioner(jacobian: PETSc.Mat, preconditioning: PETSc.Mat | None) -> None:
+    """Have the Newton systems of this Jacobian build their preconditioner from another matrix.
+
+    Args:
+        jacobian: It stays the operator of the Krylov method.
+        preconditioning: An assembled AIJ matrix with the same layout, or None for the Jacobian itself. Like a
+            Jacobian it is never changed in place: a new one is a new object.
+    """
+    jacobian.setAttr("preconditioner", None if preconditioning is jacobian else preconditioning)
+
+
+def preconditioner_of(jacobian: Matrix) -> PETSc.Mat | None:
+    """The matrix that `set_preconditioner` gave this Jacobian, if any."""
+    return None if isinstance(jacobian, np.ndarray) else jacobian.getAttr("preconditioner")
+
+
 def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
     return float(total(comm, a @ b))
 
@@ -37,6 +55,11 @@ def size_of(comm: MPI.Comm, values: np.ndarray) -> float:
     """The maximum norm."""
     size = float(max(values.max(initial=0), -values.min(initial=0)))
     return size if comm.size == 1 and size < np.inf else largest(comm, size)
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """The Euclidean length of each row, safe from overflow and underflow."""
+    return reduce(np.hypot, vectors.T)
 
 
 def differ(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> bool:

@@ -78,7 +78,7 @@ class Certificate:
         unit = np.maximum(scale * pieces.stiffness, 1e-300)
         true = (np.abs(pieces.excess) - pieces.rounding) / unit
         held = (np.abs(pieces.held_excess) - pieces.rounding) / unit
-        crossing = true[(true > held) & ~pieces.barrier]
+        crossing = true[(true > held) & ~pieces.on_barrier]
         local = [each.max(initial=0) for each in (true, held, crossing)]
         local.append(EPS * np.max(self.fields.at_rows(sizes) / scale, initial=1))
         local.append(EPS * np.max(self.fields.at_rows(own_sizes) / scale, initial=0))

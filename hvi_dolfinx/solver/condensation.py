@@ -12,8 +12,9 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver.algebra import fetch, first_number, rows_of
-from hvi_dolfinx.solver.constraints import Constraints, Discs, NodalLaw
+from hvi_dolfinx.solver.constraints import Constraints, Discs
 from hvi_dolfinx.solver.elimination import Elimination
+from hvi_dolfinx.solver.nodal_law import NodalLaw
 
 _PRESCRIBED, _INTERIOR, _WALL, _SEAM = range(4)
 
@@ -160,8 +161,7 @@ class Condensation:
 
         discs = local.discs
         if discs:
-            pairs = join(discs.pairs + first_number(self.comm, len(self.wall)))
-            discs = Discs(
-                pairs, join(discs.centre), join(discs.stretch), join_laws(discs.laws, len(discs.pairs))
-            )
+            vectors = join(discs.vectors + first_number(self.comm, len(self.wall)))
+            laws = join_laws(discs.laws, len(discs.vectors))
+            discs = Discs(vectors, join(discs.centre), join(discs.stretch), laws, join(discs.largest))
         return Constraints(join(local.lower), join(local.upper), join_laws(local.laws, len(self.wall)), discs)

@@ -19,6 +19,7 @@ from hvi_dolfinx.solver.floating import LooseBodies, Motions
 from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Unknowns
 from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.slip import pieces_at
 from hvi_dolfinx.solver.starts import fills_a_region
@@ -37,6 +38,7 @@ class CondensedPath:
         self,
         unknowns: Unknowns,
         options: Solver,
+        user: UserOptions,
         condensation: Condensation,
         operator: AffineOperator,
         constraints: Constraints,
@@ -70,7 +72,7 @@ class CondensedPath:
         weights = np.maximum(np.abs(weights), self._stiffness) if self.comm.rank == 0 else self._stiffness
         region = fills_a_region(self.comm, constraints.nonsmooth, unknowns.dim)
         self._wall = WholePath(
-            wall, options, lambda *_: DenseSolver(symmetric), Wall(self._wall_motions, weights, region)
+            wall, options, user, lambda *_: DenseSolver(symmetric), Wall(self._wall_motions, weights, region)
         )
         self._symmetric = symmetric
         self._product: tuple[np.ndarray, np.ndarray] | None = None  # the last x, and the matrix times it
@@ -122,7 +124,7 @@ class CondensedPath:
         comm = self.comm
         condensation = self.condensation
         local, whole = condensation.gathered(constraints)
-        x = np.clip(x, constraints.lower, constraints.upper)
+        x = constraints.projected(x)
         certificate = Certificate(operator, x)
         if self._product and not differ(comm, x, self._product[0]):
             force = self._product[1] - operator.load

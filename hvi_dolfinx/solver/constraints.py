@@ -2,132 +2,146 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from hvi_dolfinx.expressions.intervals import Interval
-from hvi_dolfinx.expressions.tree import restricted
-from hvi_dolfinx.laws.law import Law, piece_of
-from hvi_dolfinx.laws.slopes import rough_steepest
+from hvi_dolfinx.laws.law import piece_of
 from hvi_dolfinx.parallel import anywhere
-
-
-@dataclass(frozen=True, eq=False)
-class NodalLaw:
-    """A law under nodal quadrature: entry e adds weights[e] · ∂j(x[nodes[e]]). A node may have several."""
-
-    law: Law
-    nodes: np.ndarray
-    weights: np.ndarray
-    variables: dict[str, Any] = field(default_factory=dict)  # scalars, or a value per entry
-
-    @cached_property
-    def breaks(self) -> np.ndarray:
-        return self.law._breaks_at(self.variables)
-
-    @cached_property
-    def jumps(self) -> np.ndarray:
-        return self.law._jumps(self.breaks, self.variables)
-
-    @cached_property
-    def barriers(self) -> np.ndarray:
-        """The breaks beyond which another local minimiser may lie."""
-        return (self.jumps < 0) | ((self.jumps == 0) & self.law._peaks(self.breaks, self.variables))
-
-    @cached_property
-    def stops(self) -> np.ndarray:
-        """The breaks that end a smooth piece. An infinite slope holds a node as a jump does."""
-        left, right = self.law._sides(self.breaks, self.variables, slopes=True)
-        return (self.jumps != 0) | self.barriers | np.isinf(left) | np.isinf(right)
-
-    @cached_property
-    def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each piece, the nearest stop below and above it. A mere kink is no stop."""
-        stops = self.stops
-        at = np.where(stops, self.breaks, np.nan) if stops.any() else np.full((len(stops), 1), np.nan)
-        edge = np.full((1, at.shape[1]), np.inf)
-        below = np.fmax.accumulate(np.vstack([-edge, at]))
-        above = np.fmin.accumulate(np.vstack([at, edge])[::-1])
-        return below, above[::-1]
-
-    def pieces(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        """The piece of each entry; on a break, the left one where `leftward`."""
-        piece = piece_of(self.breaks, u, "right")
-        if len(index := np.flatnonzero(leftward)):
-            piece[index] = piece_of(columns(self.breaks, index), u[index], "left")
-        return piece
-
-    def value(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        """j'(u): the limit from the left where `leftward`, and from the right elsewhere."""
-        return self.law._value(u, self.pieces(u, leftward), self.variables)
-
-    def slope(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        return self.law._slope(u, self.pieces(u, leftward), self.variables)
-
-    def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """j(end) - j(start), well enough to tell a descent from an ascent."""
-        return self.law._integral(start, end, self.breaks, self.variables)
-
-    def potential(self, u: np.ndarray) -> np.ndarray:
-        """j(u) to full accuracy, with j = 0 where the law's own argument is."""
-        zero = np.zeros(len(u)) + self.variables.get("centre", 0)
-        return self.law._integral(zero, u, self.breaks, self.variables, precise=True)
-
-    @cached_property
-    def steepest_fall(self) -> float:
-        """A rough bound on the downward slope within the pieces. Zero proves that none falls."""
-        if not len(self.nodes):
-            return 0.0
-        box = {name: Interval(np.min(each), np.max(each)) for name, each in self.variables.items()}
-        return rough_steepest(self.law, box)
-
-    def taken(self, index: np.ndarray, nodes: np.ndarray) -> NodalLaw:
-        """Some of the entries, at new node numbers."""
-        variables = restricted(self.variables, index)
-        return replace(self, nodes=nodes, weights=self.weights[index], variables=variables)
-
-
-def columns(table: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Some entries of a table with a row per break, whose single column may stand for all entries."""
-    return table if table.shape[1] == 1 else table[:, index]
-
-
-def lookup(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return table[:, 0][rows] if table.shape[1] == 1 else table[rows, np.arange(len(rows))]
+from hvi_dolfinx.solver.algebra import EPS, lengths
+from hvi_dolfinx.solver.nodal_law import NodalLaw, columns, lookup
 
 
 @dataclass(frozen=True, eq=False)
 class Discs:
-    """Laws in the length of z = stretch · (x[pairs] - centre): friction in a tangent plane.
+    """Laws and a bound on the length r = |z| of the vectors z = stretch · (x[vectors] - centre).
 
-    The nodes of `laws` count the pairs. No unknown is in two pairs.
+    The energy gains Σ w j(r), and r ≤ upper. With two components this is friction in a tangent plane.
+    A vector whose components are all prescribed is exempt from the bound. Local to a rank.
+
+    Attributes:
+        vectors: The unknowns of each vector, of shape (n, k) with k ≥ 2. No unknown is in two vectors.
+        centre: Where z is zero, of that shape too.
+        stretch: A positive factor for each component, of that shape too.
+        laws: The laws in r, whose nodes count the vectors. There may be none.
+        upper: The largest length of each vector, infinite where there is none; or None for no bound at all.
     """
 
-    pairs: np.ndarray
+    vectors: np.ndarray
     centre: np.ndarray
     stretch: np.ndarray
     laws: list[NodalLaw]
+    upper: np.ndarray | None = None
+
+    @cached_property
+    def largest(self) -> np.ndarray:
+        """`upper`, as an array in any case."""
+        return np.full(len(self.vectors), np.inf) if self.upper is None else self.upper
+
+    @cached_property
+    def bounded(self) -> np.ndarray:
+        """Which vectors have a bound."""
+        return np.isfinite(self.largest)
 
     @cached_property
     def radial(self) -> Constraints:
-        return Constraints(np.zeros(len(self.pairs)), np.full(len(self.pairs), np.inf), self.laws)
+        """The laws and bounds, with the lengths as the unknowns."""
+        return Constraints(np.zeros(len(self.vectors)), self.largest, self.laws)
+
+    @cached_property
+    def smooth_at_centre(self) -> np.ndarray:
+        """Which vectors can pass through z = 0 unhindered: j'(0) is zero, and j''(0) finite."""
+        zero = np.zeros(len(self.vectors))
+        rightward = np.zeros(len(zero), bool)
+        return (self.radial.force(zero, rightward) == 0) & np.isfinite(self.radial.slope(zero, rightward))
+
+    @cached_property
+    def repel(self) -> bool:
+        """Whether j' is negative at r = 0 or after a downward jump, so that turning z has the curvature
+        j'(r) / r < 0 although no piece falls.
+        """
+        for law in self.laws:
+            rightward = np.zeros(len(law.nodes), bool)
+            for radius in (0.0, *law.breaks[(law.jumps < 0).any(axis=1)]):
+                if (law.value(np.maximum(radius, np.zeros(len(law.nodes))), rightward) < 0).any():
+                    return True
+        return False
 
     def slip(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """z and its length."""
-        z = self.stretch * (x[self.pairs] - self.centre)
+        """z and its length r, at the state x."""
+        z = self.stretch * (x[self.vectors] - self.centre)
         z[np.abs(z) <= 1e-15 * np.abs(self.stretch * self.centre)] = 0
-        return z, np.hypot(z[:, 0], z[:, 1])
+        return z, lengths(z)
+
+    def rounding(self, radius: np.ndarray) -> np.ndarray:
+        """By how much a length may miss a bound or a break and still lie on it. None is met exactly."""
+        return 1e-13 * radius + 4 * EPS * lengths(self.stretch * self.centre)
+
+    def radial_stiffness(self, stiffness: np.ndarray) -> np.ndarray:
+        """A force per unit of each length, from one per unit of each unknown."""
+        return (stiffness[self.vectors] / self.stretch**2).mean(axis=1)
+
+    def shortest(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """The least length that these bounds on the unknowns leave each vector."""
+        nearest = np.clip(self.centre, lower[self.vectors], upper[self.vectors])
+        return lengths(self.stretch * (nearest - self.centre))
+
+    def shortened(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """x, with each vector that is too long shrunk onto its bound.
+
+        x is within `lower` and `upper`, and stays so: a component that meets one of them shrinks no further.
+        """
+        if not self.bounded.any():
+            return x
+        radius = self.slip(x)[1]
+        long = np.flatnonzero(radius - self.rounding(radius) / 2 > self.largest)
+        if not len(long):
+            return x
+        unknowns = self.vectors[long]
+        centre = self.centre[long]
+        values = x[unknowns]
+        stopped = np.zeros(unknowns.shape, bool)
+        for _ in range(unknowns.shape[1]):
+            z = self.stretch[long] * (values - centre)
+            room = remaining_length(self.largest[long], lengths(z * stopped))
+            share = np.minimum(room / np.maximum(lengths(z * ~stopped), 1e-300), 1)
+            wanted = np.where(stopped, values, centre + share[:, None] * (values - centre))
+            values = np.clip(wanted, lower[unknowns], upper[unknowns])
+            stopped |= values != wanted
+        result = x.copy()
+        result[unknowns] = values
+        return result
+
+    def renumbered(self, numbers: np.ndarray) -> Discs:
+        """With unknown i called numbers[i], and without the vectors that have a negative new number."""
+        kept = (numbers[self.vectors] >= 0).all(axis=1)
+        places = np.where(kept, np.cumsum(kept) - 1, -1)
+        laws = [law.renumbered(places) for law in self.laws]
+        return Discs(
+            numbers[self.vectors[kept]], self.centre[kept], self.stretch[kept], laws, self.largest[kept]
+        )
+
+
+def remaining_length(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """√(whole² - part²), or 0: the length that the other components of a vector must make up."""
+    return np.sqrt(np.maximum(whole**2 - part**2, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Bounds and laws. A prescribed value is a pair of equal bounds. Every rank lists the same laws."""
+    """The terms Σ w ∂j(x) + N(x) of the inclusion, at the unknowns that a rank owns.
+
+    Every rank lists the same laws, and has discs or none, even if it owns none of their nodes. Where a method
+    takes `leftward`, it reads the laws from the left at those unknowns, and from the right at the others.
+
+    Attributes:
+        lower, upper: The bounds on each unknown. A prescribed value is a pair of equal bounds.
+        laws: The laws on single unknowns.
+        discs: The laws and bounds on the lengths of vectors.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -136,108 +150,126 @@ class Constraints:
 
     @cached_property
     def fixed(self) -> np.ndarray:
+        """Which unknowns are prescribed."""
         return self.lower == self.upper
 
     @cached_property
     def nonsmooth(self) -> np.ndarray:
-        """The unknowns that are not prescribed, and carry a law or a bound."""
+        """Which unknowns are not prescribed, and carry a law or a bound."""
         marked = np.isfinite(self.lower) | np.isfinite(self.upper)
         for law in self.laws:
             marked[law.nodes] = True
         marked &= ~self.fixed
         if self.discs:
-            marked[self.discs.pairs] = True  # a prescribed component still counts in the slip
+            marked[self.discs.vectors] = True  # a prescribed component still counts in the length
         return marked
 
     @property
     def every_law(self) -> list[NodalLaw]:
+        """The laws on single unknowns, and those on lengths."""
         return self.laws + (self.discs.laws if self.discs else [])
 
+    @cached_property
+    def jumps_downward(self) -> bool:
+        """Whether a law does, on this rank."""
+        return any((law.jumps < 0).any() for law in self.every_law)
+
+    @cached_property
+    def may_fall(self) -> bool:
+        """False proves that the laws have no negative curvature within their pieces, on this rank."""
+        return any(law.steepest_fall > 0 for law in self.every_law) or bool(self.discs and self.discs.repel)
+
+    def monotone(self, comm: MPI.Comm) -> bool:
+        """True proves that every law is monotone. Collective."""
+        return not anywhere(comm, self.jumps_downward or self.may_fall)
+
+    def projected(
+        self, x: np.ndarray, low: np.ndarray | None = None, high: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A copy of x within all the bounds. `low` and `high` replace `lower` and `upper`, if given."""
+        low = self.lower if low is None else low
+        high = self.upper if high is None else high
+        x = np.clip(x, low, high)
+        return self.discs.shortened(x, low, high) if self.discs else x
+
     def force(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        """Σ w j'(x), taking the limit from the left where `leftward` and from the right elsewhere."""
-        return self._summed(x, leftward, lambda each: each.value)
+        """Σ w j'(x), of the laws on single unknowns."""
+        result = np.zeros(len(x))
+        for law in self.laws:
+            values = law.value(x[law.nodes], leftward[law.nodes])
+            result += np.bincount(law.nodes, law.weights * values, len(x))
+        return result
 
     def slope(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        return self._summed(x, leftward, lambda each: each.slope)
-
-    def _summed(self, x: np.ndarray, leftward: np.ndarray, method: Callable[[NodalLaw], Any]) -> np.ndarray:
+        """Σ w j''(x), of the laws on single unknowns."""
         result = np.zeros(len(x))
-        for each in self.laws:
-            values = method(each)(x[each.nodes], leftward[each.nodes])
-            result += np.bincount(each.nodes, each.weights * values, len(x))
+        for law in self.laws:
+            slopes = law.slope(x[law.nodes], leftward[law.nodes])
+            result += np.bincount(law.nodes, law.weights * slopes, len(x))
         return result
 
     def jump(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By how much the force jumps at x, and whether x is on a barrier."""
-        jump, barrier = np.zeros(len(x)), np.zeros(len(x), bool)
-        for each in self.laws:
-            u = x[each.nodes]
-            left, right = (piece_of(each.breaks, u, side) for side in ("left", "right"))
-            on = np.flatnonzero(left != right)
-            for offset in range(int((right[on] - left[on]).max(initial=0))):  # breaks may coincide
-                on = on[left[on] + offset < right[on]]
-                rows = left[on] + offset
-                np.add.at(jump, each.nodes[on], each.weights[on] * lookup(columns(each.jumps, on), rows))
-                barrier[each.nodes[on[lookup(columns(each.barriers, on), rows)]]] = True
-        return jump, barrier
+        """By how much `force` jumps at x, and which unknowns are on a barrier."""
+        jump = np.zeros(len(x))
+        on_barrier = np.zeros(len(x), bool)
+        for law in self.laws:
+            left = piece_of(law.breaks, x[law.nodes], "left")
+            right = piece_of(law.breaks, x[law.nodes], "right")
+            entries = np.flatnonzero(left != right)
+            coinciding = int((right[entries] - left[entries]).max(initial=0))
+            for offset in range(coinciding):
+                entries = entries[left[entries] + offset < right[entries]]
+                breaks = left[entries] + offset
+                jumps = lookup(columns(law.jumps, entries), breaks)
+                barriers = lookup(columns(law.barriers, entries), breaks)
+                np.add.at(jump, law.nodes[entries], law.weights[entries] * jumps)
+                on_barrier[law.nodes[entries[barriers]]] = True
+        return jump, on_barrier
 
     def interval(self, x: np.ndarray, leftward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The closed interval around x, within the bounds, in which no law has a stop."""
-        low, high = self.lower.copy(), self.upper.copy()
-        for each in self.laws:
-            piece = each.pieces(x[each.nodes], leftward[each.nodes])
-            np.maximum.at(low, each.nodes, lookup(each.ends[0], piece))
-            np.minimum.at(high, each.nodes, lookup(each.ends[1], piece))
+        """The ends of the closed interval around x, within the bounds, in which no law has a stop."""
+        low = self.lower.copy()
+        high = self.upper.copy()
+        for law in self.laws:
+            piece = law.pieces(x[law.nodes], leftward[law.nodes])
+            below, above = law.ends
+            np.maximum.at(low, law.nodes, lookup(below, piece))
+            np.minimum.at(high, law.nodes, lookup(above, piece))
         return np.minimum(low, x), np.maximum(high, x)
 
     def active(self, x: np.ndarray, resting: np.ndarray) -> np.ndarray:
-        """The unknowns that a bound or a jump holds at x, of which `resting` are at the end of a piece."""
+        """Which unknowns a bound or a jump holds at x, given those `resting` at the end of a piece."""
         return resting & ~self.fixed
 
     def work(self, start: np.ndarray, end: np.ndarray) -> float:
-        """This rank's share of the change in Σ w j."""
+        """This rank's share of Σ w j(end) - Σ w j(start)."""
         result = 0.0
-        for each in self.laws:
-            result += float(each.weights @ each.integral(start[each.nodes], end[each.nodes]))
+        for law in self.laws:
+            result += float(law.weights @ law.integral(start[law.nodes], end[law.nodes]))
         if self.discs:
             result += self.discs.radial.work(self.discs.slip(start)[1], self.discs.slip(end)[1])
         return result
 
     def potential(self, x: np.ndarray) -> float:
         """This rank's share of Σ w j(x)."""
-        result = sum(float(each.weights @ each.potential(x[each.nodes])) for each in self.laws)
-        return result + (self.discs.radial.potential(self.discs.slip(x)[1]) if self.discs else 0.0)
-
-    @cached_property
-    def jumps_downward(self) -> bool:
-        """On this rank."""
-        return any((each.jumps < 0).any() for each in self.every_law)
-
-    @cached_property
-    def may_fall(self) -> bool:
-        """False proves that no piece of a law falls on this rank."""
-        return any(each.steepest_fall > 0 for each in self.every_law)
-
-    def monotone(self, comm: MPI.Comm) -> bool:
-        """True proves that every law is. Collective."""
-        return not anywhere(comm, self.jumps_downward or self.may_fall)
+        result = sum(float(law.weights @ law.potential(x[law.nodes])) for law in self.laws)
+        if self.discs:
+            result += self.discs.radial.potential(self.discs.slip(x)[1])
+        return float(result)
 
     def taken(self, unknowns: np.ndarray, with_discs: bool = True) -> Constraints:
-        """The constraints of some unknowns, renumbered in that order. They must include every disc."""
-        place = np.full(len(self.lower), -1)
-        place[unknowns] = np.arange(len(unknowns))
-        laws = []
-        for each in self.laws:
-            kept = np.flatnonzero(place[each.nodes] >= 0)
-            laws.append(each.taken(kept, place[each.nodes[kept]]))
-        discs = replace(self.discs, pairs=place[self.discs.pairs]) if self.discs and with_discs else None
+        """The constraints of some unknowns, renumbered in that order. Only whole vectors are kept."""
+        numbers = np.full(len(self.lower), -1)
+        numbers[unknowns] = np.arange(len(unknowns))
+        laws = [law.renumbered(numbers) for law in self.laws]
+        discs = self.discs.renumbered(numbers) if self.discs and with_discs else None
         return Constraints(self.lower[unknowns], self.upper[unknowns], laws, discs)
 
     def regularized(self, width: float) -> Constraints:
-        """With a straight ramp of this width across each break."""
+        """The constraints with a straight ramp of this width across each break."""
 
-        def smoothed(laws: list[NodalLaw]) -> list[NodalLaw]:
+        def with_ramps(laws: list[NodalLaw]) -> list[NodalLaw]:
             return [replace(each, law=each.law.regularized(width)) for each in laws]
 
-        discs = self.discs and replace(self.discs, laws=smoothed(self.discs.laws))
-        return Constraints(self.lower, self.upper, smoothed(self.laws), discs)
+        discs = replace(self.discs, laws=with_ramps(self.discs.laws)) if self.discs else None
+        return Constraints(self.lower, self.upper, with_ramps(self.laws), discs)

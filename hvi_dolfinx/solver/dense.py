@@ -5,14 +5,14 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from hvi_dolfinx.solver.algebra import Matrix
-from hvi_dolfinx.solver.pieces import Curvature
+from hvi_dolfinx.solver.curvature import Curvature
 
 
 class DenseSolver:
     """For a Schur complement. The factors are kept while the active set and the slopes stay the same."""
 
     failure = ""
-    custom = False
+    trusted = True
     path = "condensed"
 
     def __init__(self, symmetric: bool) -> None:
@@ -48,10 +48,10 @@ class DenseSolver:
             self._key = ()
             system = matrix[index][:, index]
             system[np.diag_indices(len(index))] += key[1]
-            inside = free[curvature.pairs].all(axis=1)
-            i, j = np.searchsorted(index, curvature.pairs[inside]).T
-            system[i, j] += curvature.coupling[inside]
-            system[j, i] += curvature.coupling[inside]
+            rows, columns, values = curvature.off_diagonal()
+            inside = free[rows] & free[columns]
+            places = np.cumsum(free) - 1
+            system[places[rows[inside]], places[columns[inside]]] += values[inside]
             factors, failed = None, True
             if self.symmetric or definite:
                 factors, failed = scipy.linalg.lapack.dpotrf(

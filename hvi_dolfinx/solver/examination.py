@@ -11,10 +11,11 @@ from hvi_dolfinx.solver.accuracy import ErrorBound, Sensitivity, residual_level,
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, dot, is_symmetric, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.curvature import Curvature
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.newton import LooseMotions
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
-from hvi_dolfinx.solver.pieces import Curvature, Pieces
+from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.reasons import Outcome
 from hvi_dolfinx.solver.stability import descent, descent_along
 from hvi_dolfinx.solver.system import ReducedSystem
@@ -104,12 +105,12 @@ class Examiner:
         return [each / size for each in directions if (size := size_of(self.comm, each))]
 
     def _sensitivity(self, operator: Operator, pieces: Pieces, definite: bool) -> Sensitivity:
-        if self.linear.custom and (definite or operator.ill_conditioned):
+        if not self.linear.trusted and (definite or operator.ill_conditioned or operator.origin is not None):
             self.linear = self.default()
         loose = self.loose(operator, pieces.x, pieces.constraints.fixed)
         bound = ErrorBound(operator, pieces, self.linear, loose, definite, self.weights)
         found = bound.of_state() if operator.origin is None else bound.of_correction()
-        if found.condition == np.inf and self.linear.custom:
+        if found.condition == np.inf and not self.linear.trusted:
             self.linear = self.default()
             return self._sensitivity(operator, pieces, definite)
         return found
@@ -174,9 +175,9 @@ class Examiner:
     ) -> float:
         fixed = pieces.constraints.fixed
         unbounded = anywhere(self.comm, not (falls <= pieces.stiffness).all())
-        if unbounded or self.linear.custom or self.loose(operator, pieces.x, fixed):
+        if unbounded or not self.linear.trusted or self.loose(operator, pieces.x, fixed):
             return np.inf
-        system = ReducedSystem(self.comm, operator.matrix, Curvature.of(-falls), pieces.stiffness, ~fixed)
+        system = ReducedSystem(self.comm, operator.matrix, Curvature(-falls), pieces.stiffness, ~fixed)
         weights = pieces.stiffness if self.weights is None else self.weights
         load = weights * np.random.default_rng(self.comm.rank).uniform(1, 2, len(weights))
         suspect = not self.unknowns.convex or anywhere(self.comm, falls.any())
@@ -191,5 +192,7 @@ def _steepest_falls(constraints: Constraints) -> np.ndarray:
         if each.steepest_fall:
             result += np.bincount(each.nodes, each.steepest_fall * each.weights, len(result))
     if discs := constraints.discs:
-        result[discs.pairs] += _steepest_falls(discs.radial)[:, None] * discs.stretch**2
+        result[discs.vectors] += _steepest_falls(discs.radial)[:, None] * discs.stretch**2
+        if discs.repel:
+            result[discs.vectors] = np.inf
     return result

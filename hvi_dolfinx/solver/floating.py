@@ -11,9 +11,10 @@ import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, smallest, total
 from hvi_dolfinx.solver.algebra import Matrix, differ, dot, is_symmetric, size_of, times
+from hvi_dolfinx.solver.curvature import Curvature
 from hvi_dolfinx.solver.linear import SparseSolver
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Operator, Unknowns
-from hvi_dolfinx.solver.pieces import Curvature, Pieces
+from hvi_dolfinx.solver.pieces import Pieces
 
 _BALANCE = 1e-8  # loads that cancel to this share of their sum are meant to
 
@@ -52,8 +53,7 @@ class Motions:
         resistance = self.basis * held[rows, None]
         if curvature is not None:
             for k, motion in enumerate(self.basis.T):
-                # Twice, so that a falling law does not cancel a rising one.
-                resistance[:, k] += curvature.times(curvature.times(self.spread(motion, len(held))))[rows]
+                resistance[:, k] += curvature.times(self.spread(motion, len(held)))[rows]
         resisted, gram = total(self.comm, [self.basis.T @ resistance, self.basis.T @ self.basis])
         lengths = np.sqrt(gram.diagonal()).clip(1e-300)
         sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
@@ -167,8 +167,8 @@ class LooseBodies:
         for each in motions:
             free[each.pins(stiffness)] = False
         transposed = matrix.transpose(type(matrix)())
-        linear = SparseSolver(self.comm, {}, [])
-        none = Curvature.of(np.zeros(len(free)))
+        linear = SparseSolver(self.comm)
+        none = Curvature(np.zeros(len(free)))
         result = []
         for each in motions:
             dual = each.basis.copy()
@@ -188,13 +188,6 @@ def net_force(operator: Operator, pieces: Pieces, x: np.ndarray) -> np.ndarray:
     return resistance + (pieces.force if x is pieces.x else operator.residual(x))
 
 
-def blocked(pieces: Pieces, drift: np.ndarray, size: float) -> np.ndarray:
-    """The nodes that cannot follow `drift`, whose largest entry is `size`, at all."""
-    at_low = (pieces.x <= pieces.low) & (drift < -1e-9 * size)
-    at_high = (pieces.x >= pieces.high) & (drift > 1e-9 * size)
-    return at_low | at_high
-
-
 def slide(
     comm: MPI.Comm, pieces: Pieces, drift: np.ndarray, driven: Callable[[np.ndarray], bool], reach: float
 ) -> float | None:
@@ -202,13 +195,12 @@ def slide(
 
     Returns None if neither happens within `reach` times the drift.
     """
-    room = np.where(drift > 0, pieces.high, pieces.low) - pieces.x
-    moving = (np.abs(drift) > 1e-9 * size_of(comm, drift)) & (room != 0)
+    moving = np.abs(drift) > 1e-9 * size_of(comm, drift)
     # Slightly beyond, so that the nodes of a flat face arrive together.
-    contact = smallest(comm, room[moving] / drift[moving]) * (1 + 1e-9)
+    contact = smallest(comm, pieces.step_to_contact(drift * moving)) * (1 + 1e-9)
 
     def at(length: float) -> np.ndarray:
-        return np.clip(pieces.x + length * drift, pieces.low, pieces.high)
+        return pieces.projected(pieces.x + length * drift)
 
     short = 0.0
     long = min(1.0, contact)

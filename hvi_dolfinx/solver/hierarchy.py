@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.solver.algebra import deliver, fetch, first_number, from_rows, rows_of
 from hvi_dolfinx.solver.operators import Unknowns
-from hvi_dolfinx.solver.options import petsc_options
+from hvi_dolfinx.solver.petsc_options import offered
 
 _COARSEST = 300  # nodes
 
@@ -113,7 +113,7 @@ def algebraic_prolongations(unknowns: Unknowns, matrix: PETSc.Mat) -> list[PETSc
     pc.setOperators(matrix)
     options = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": _COARSEST}
     options |= {"mg_levels_ksp_type": "richardson", "mg_coarse_pc_type": "none"}  # only its spaces are used
-    with petsc_options(pc, options):
+    with offered(pc, options):
         pc.setFromOptions()
         pc.setUp()
     prolongations = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,13 +18,14 @@ from hvi_dolfinx.solver.accuracy import ROUNDING
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.hierarchy import algebraic_prolongations
+from hvi_dolfinx.solver.ksp import FieldSplits
 from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.refinement import Spread, refined
 from hvi_dolfinx.solver.slip import pieces_at
-from hvi_dolfinx.solver.snes import FIXED_OPTIONS
 from hvi_dolfinx.solver.whole_path import WholePath
 
 if TYPE_CHECKING:
@@ -88,13 +91,12 @@ class InclusionSolver:
         self._whole: WholePath | None = None
         self._ill_conditioned = False
         self._regularized: tuple[Constraints, Constraints] | None = None
-        for key, value in FIXED_OPTIONS.items():
-            if options.petsc.get(key, value) != value:
-                warn(self.comm, f"solver.petsc.{key} is ignored: the certified method needs {value!r}")
-        if options.path == "condensed" and (
-            unused := [key for key in options.petsc if not key.startswith("snes_")]
-        ):
-            warn(self.comm, f"solver.petsc.{unused[0]} has no effect: a condensed wall is solved by LAPACK")
+        self._user = UserOptions(self.comm, options.petsc, unknowns.split_names or ())
+        if options.path == "condensed":
+            if unknowns.preconditioned:
+                raise InputError("a condensed wall is solved by LAPACK, which takes no P", "solver.path")
+            for key in self._user.linear:
+                warn(self.comm, f"solver.petsc.{key} has no effect: a condensed wall is solved by LAPACK")
         choice.require_start(unknowns, options)
 
     @property
@@ -116,6 +118,7 @@ class InclusionSolver:
         self._prepare(operator, constraints, x)
         outcome, error = self._accurate(operator, constraints, x, tolerance)
         self._require(outcome, tolerance)
+        self._user.warn_of_unused()
         residual = outcome.certificate
         if constraints is not true:
             residual = self.certificate(operator, true, outcome.x, outcome.force)
@@ -138,6 +141,7 @@ class InclusionSolver:
         return self.solve(operator, true, x, tolerance)
 
     def _prepare(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> None:
+        _require_room(self.comm, constraints)
         sizes = operator.fields.sizes(x)
         if self._peak is not None:
             self._peak = np.maximum(self._peak, sizes)
@@ -188,7 +192,7 @@ class InclusionSolver:
         operator = spread.operator
         constraints = spread.constraints
         if operator.ill_conditioned and isinstance(operator, AffineOperator):  # all of it is a correction
-            x = np.clip(x, constraints.lower, constraints.upper)
+            x = constraints.projected(x)
             outcome = Outcome(x, x, np.inf, 0, ConvergedReason.STALLED, condition=choice.TRUSTED_PRECISE)
         else:
             outcome = self._attempt(operator, constraints, x, tolerance, self.aim)
@@ -198,7 +202,7 @@ class InclusionSolver:
         noisy = outcome.reason in rounding or (
             isinstance(operator, AffineOperator)
             and (outcome.condition > 1e6 or outcome.reason is ConvergedReason.STEP_LIMIT)
-            and "snes_max_it" not in self.options.petsc
+            and self._user.step_limit is None
         )
         accurate = (
             outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)
@@ -249,7 +253,7 @@ class InclusionSolver:
     ) -> Outcome:
         if self._condensed and isinstance(operator, AffineOperator):
             return self._condensed.solve(operator, constraints, x, tolerance, aim)
-        self._whole = self._whole or WholePath(self.unknowns, self.options, self._sparse_solver)
+        self._whole = self._whole or WholePath(self.unknowns, self.options, self._user, self._sparse_solver)
         while (
             operator.ill_conditioned
             and self._whole.linear.path == "multigrid"
@@ -274,6 +278,8 @@ class InclusionSolver:
             gaps = distances(constraints)
             if (width := self.options.regularization) is not None:  # on a ramp, the jump is half a width away
                 gaps = np.minimum(gaps, distances(constraints.regularized(width)) + width / 2)
+            if constraints.discs:
+                gaps = np.maximum(gaps, np.abs(x - constraints.projected(x)))
             return largest(self.comm, gaps / np.maximum(scale, 1e-300))
 
     def _choose(self, operator: Operator, constraints: Constraints) -> None:
@@ -305,7 +311,7 @@ class InclusionSolver:
             self._uncondensable = operator.matrix
             with suppress(ArithmeticError):  # the other paths can pivot
                 self._condensed = CondensedPath(
-                    self.unknowns, self.options, condensation, operator, constraints
+                    self.unknowns, self.options, self._user, condensation, operator, constraints
                 )
                 self._uncondensable = None
 
@@ -313,19 +319,38 @@ class InclusionSolver:
         options = self.options
         if options.path != "automatic" or options.start == "coarse":
             return False
-        if any(not key.startswith("snes_") for key in options.petsc):
+        if self._user.linear or self.unknowns.preconditioned:
             return False
         wall = int(total(self.comm, constraints.nonsmooth.sum()))
-        if options.petsc and not wall:  # SNES would have nothing to do, and its monitors nothing to tell
+        if (
+            self._user.snes or self._user.step_limit is not None
+        ) and not wall:  # SNES would have nothing to do, and its monitors nothing to tell
             return False
         return choice.condensing_pays(self.unknowns, self.count, wall, self.repeated)
 
-    def _sparse_solver(self, whole: WholePath, petsc: dict) -> SparseSolver:
+    def _sparse_solver(self, whole: WholePath, user: UserOptions | None) -> SparseSolver:
         hierarchies: list[Hierarchy] = []
-        path = self.options.path
+        path = "multigrid" if user and user.linear.get("pc_type") == "mg" else self.options.path
+        if user and self.unknowns.preconditioned and path == "automatic":
+            path = "direct"  # the user's matrix may suit no smoother
         if path == "multigrid" or (path == "automatic" and choice.multigrid_pays(self.unknowns, self.count)):
             if self.unknowns.degree == 1 and whole.levels:
                 hierarchies.append(lambda _: [level.prolongation for level in whole.levels])
             hierarchies.append(lambda matrix: algebraic_prolongations(whole.unknowns, matrix))
         affordable = choice.can_factorise(self.unknowns, self.count)
-        return SparseSolver(self.comm, petsc, hierarchies, affordable, self.unknowns.splits)
+        numbers = self.unknowns.splits
+        splits = None if numbers is None else FieldSplits(numbers, self.unknowns.split_names)
+        return SparseSolver(self.comm, hierarchies, user, affordable, splits)
+
+
+def _require_room(comm: MPI.Comm, constraints: Constraints) -> None:
+    """Refuse a bound on a vector's length that the bounds on its components contradict. Collective."""
+    discs = constraints.discs
+    if discs is None:
+        return
+    shortest = discs.shortest(constraints.lower, constraints.upper)
+    prescribed = constraints.fixed[discs.vectors].all(axis=1)
+    if anywhere(comm, ((shortest - discs.rounding(shortest) > discs.largest) & ~prescribed).any()):
+        raise InputError(
+            "the bound on the size of a vector is negative, or contradicts those on its components"
+        )

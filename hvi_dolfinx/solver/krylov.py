@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.solver.algebra import size_of
 from hvi_dolfinx.solver.callbacks import Guard
-from hvi_dolfinx.solver.options import configure
+from hvi_dolfinx.solver.petsc_options import configure
 
 # The factors can be wrong by many orders in a few soft modes, which only so tight a tolerance brings out.
 _TOLERANCE = 1e-13

@@ -6,7 +6,7 @@ import numpy as np
 
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver.algebra import EPS, dot, is_symmetric, size_of
-from hvi_dolfinx.solver.floating import Motions, blocked, net_force, slide
+from hvi_dolfinx.solver.floating import Motions, net_force, slide
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.system import ReducedSystem, precise_product
@@ -89,7 +89,7 @@ class Linearisation:
         balanced: list[Motions] = []
         driven: list[Motions] = []
         if self.loose:
-            holding = curvature.normalised(0 if operator.ill_conditioned else 1e-12 * pieces.stiffness)
+            holding = curvature.projector(0 if operator.ill_conditioned else 1e-12 * pieces.stiffness)
             net = net_force(operator, pieces, pieces.x)
         for body in self.loose:
             while (free := body.unheld(held, holding)).count:
@@ -97,7 +97,7 @@ class Linearisation:
                     balanced.append(free)
                     break
                 drift = -free.drift(net, pieces.stiffness)
-                stopped = blocked(pieces, drift, size_of(self.comm, drift))
+                stopped = pieces.blocked(drift, 1e-9 * size_of(self.comm, drift))
                 if not anywhere(self.comm, stopped.any()):
                     driven.append(free)
                     break

@@ -1,7 +1,6 @@
 """The exact finish: choose each node's smooth piece, let SNES solve on those pieces, and repeat."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -12,6 +11,7 @@ from hvi_dolfinx.solver.floating import Motions
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.linearisation import SHIFTS
 from hvi_dolfinx.solver.operators import Operator
+from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.pieces import Hold, Pieces
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.smooth import Progress, SmoothProblem, solved_on_pieces
@@ -25,7 +25,7 @@ class Newton:
     """Finds a stationary point by descent. SNES and the linear solver outlive a solve. Collective."""
 
     def __init__(
-        self, comm: MPI.Comm, size: int, linear: LinearSolver, options: Mapping[str, Any], loose: LooseMotions
+        self, comm: MPI.Comm, size: int, linear: LinearSolver, options: UserOptions, loose: LooseMotions
     ) -> None:
         self.linear = linear
         self.loose = loose
@@ -33,7 +33,7 @@ class Newton:
 
     def solve(self, task: Task, x: np.ndarray) -> tuple[Outcome, Pieces]:
         """Descend from x. Returns the outcome, and its state on its pieces."""
-        x = np.clip(x, task.constraints.lower, task.constraints.upper)
+        x = task.constraints.projected(x)
         certificate = Certificate(task.operator, x)
         iterate = evaluate(task, certificate, x, task.operator.residual(x))
         progress = Progress(task.limit)

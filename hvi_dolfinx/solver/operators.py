@@ -44,6 +44,8 @@ class Unknowns:
         nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them
             too.
         splits: In a mixed space, the number of each owned unknown's sub-space.
+        split_names: The names of those sub-spaces in PETSc's options, beside their numbers.
+        preconditioned: Whether the Jacobians carry a preconditioning matrix, by `algebra.set_preconditioner`.
     """
 
     comm: MPI.Comm
@@ -59,6 +61,8 @@ class Unknowns:
     frames: Matrix | None = field(default=None, kw_only=True)
     nodal: bool = field(default=True, kw_only=True)
     splits: np.ndarray | None = field(default=None, kw_only=True)
+    split_names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    preconditioned: bool = field(default=False, kw_only=True)
 
 
 class Operator(ABC):

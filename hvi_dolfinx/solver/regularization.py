@@ -63,14 +63,14 @@ class Regularized(Constraints):
         return stored + self.true.work(first, last) + super().work(start, end)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _RegularizedDiscs(Discs):
+    true: Constraints
     springs: np.ndarray
 
     @cached_property
     def radial(self) -> Constraints:
-        true = Constraints(np.zeros(len(self.pairs)), np.full(len(self.pairs), np.inf), self.laws)
-        return Regularized(true.lower, true.upper, true=true, springs=self.springs)
+        return Regularized(self.true.lower, self.largest, true=self.true, springs=self.springs)
 
 
 def regularized(true: Constraints, springs: np.ndarray, exact_bounds: bool) -> Regularized:
@@ -78,8 +78,15 @@ def regularized(true: Constraints, springs: np.ndarray, exact_bounds: bool) -> R
     exact = true.fixed | exact_bounds
     discs = true.discs
     if discs:
-        radial = (springs[discs.pairs] / discs.stretch**2).mean(axis=1)
-        discs = _RegularizedDiscs(discs.pairs, discs.centre, discs.stretch, discs.laws, radial)
+        discs = _RegularizedDiscs(
+            discs.vectors,
+            discs.centre,
+            discs.stretch,
+            discs.laws,
+            discs.upper if exact_bounds else None,
+            true=discs.radial,
+            springs=discs.radial_stiffness(springs),
+        )
     return Regularized(
         np.where(exact, true.lower, -np.inf),
         np.where(exact, true.upper, np.inf),
@@ -97,8 +104,8 @@ def tightened(constraints: Regularized, x: np.ndarray, factor: float) -> np.ndar
         assert isinstance(discs.radial, Regularized)
         radius = discs.slip(result)[1]
         share = tightened(discs.radial, radius, factor) / np.maximum(radius, 1e-300)
-        moved = discs.centre + share[:, None] * (result[discs.pairs] - discs.centre)
-        result[discs.pairs] = np.where(constraints.fixed[discs.pairs], result[discs.pairs], moved)
+        moved = discs.centre + share[:, None] * (result[discs.vectors] - discs.centre)
+        result[discs.vectors] = np.where(constraints.fixed[discs.vectors], result[discs.vectors], moved)
     return result
 
 

@@ -74,9 +74,7 @@ class LineSearch:
             result = (size + distance) @ (np.abs(force - pieces.force) + EPS * rounded)
             rounded = np.abs(pieces.force)
         result += (rounded + np.abs(pieces.law_force)) @ distance
-        if pieces.constraints.discs:  # a difference of two lengths is rounded like the lengths
-            result += np.abs(pieces.resistance) @ np.abs(x * (distance != 0))
-        return 16 * EPS * result
+        return 16 * EPS * result + pieces.work_rounding(x)
 
     def trial(self, step: np.ndarray) -> Trial:
         pieces = self.pieces
@@ -86,7 +84,9 @@ class LineSearch:
     def slide(self, step: np.ndarray) -> Trial:
         """A slide along free motions has had a search of its own."""
         pieces = self.pieces
-        trial = self.to(np.clip(pieces.x - step, pieces.low, pieces.high), step)
+        clipped = np.clip(pieces.x - step, pieces.low, pieces.high)
+        x = pieces.projected(clipped)
+        trial = self.to(x, np.where(x == clipped, step, pieces.x - x))
         return replace(trial, rise=min(trial.rise, 0.0))
 
     def on_energy(self, step: np.ndarray, jacobian: Matrix, relaxed: bool) -> Trial | None:
@@ -100,9 +100,7 @@ class LineSearch:
             return trial if trial.bent else self._lengthened(step, trial)
         if relaxed and trial.bent and trial.rise < np.inf and self._as_predicted(trial, jacobian):
             return trial
-        room = self.pieces.x - np.where(step > 0, self.pieces.low, self.pieces.high)
-        ahead = (step != 0) & (room != 0)
-        contact = smallest(self.comm, room[ahead] / step[ahead]) * (1 + 1e-9)
+        contact = smallest(self.comm, self.pieces.step_to_contact(-step)) * (1 + 1e-9)
         length = 1.0
         for _ in range(100):
             parabola = -trial.slope / (2 * (trial.rise - trial.slope)) if trial.slope < 0 else 0.25

@@ -12,7 +12,8 @@ import numpy as np
 from hvi_dolfinx.laws.law import piece_of
 from hvi_dolfinx.laws.polyline import Polyline
 from hvi_dolfinx.solver.algebra import EPS
-from hvi_dolfinx.solver.constraints import Constraints, NodalLaw, lookup
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.nodal_law import NodalLaw, lookup
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def shifted(constraints: Constraints, x: np.ndarray) -> Constraints:
         for each in constraints.laws
     ]
     discs = constraints.discs
-    discs = discs and replace(discs, centre=discs.centre - x[discs.pairs])
+    discs = discs and replace(discs, centre=discs.centre - x[discs.vectors])
     return Constraints(constraints.lower - x, constraints.upper - x, laws, discs)
 
 
@@ -108,8 +109,8 @@ def corrected(constraints: Constraints, x: np.ndarray, correction: np.ndarray) -
             reached = correction[each.nodes] == offset
             result[each.nodes[reached]] = np.broadcast_to(at, reached.shape)[reached]
     if discs := constraints.discs:
-        reached = correction[discs.pairs] == discs.centre - x[discs.pairs]
-        result[discs.pairs[reached]] = discs.centre[reached]
+        reached = correction[discs.vectors] == discs.centre - x[discs.vectors]
+        result[discs.vectors[reached]] = discs.centre[reached]
     for bound in (constraints.lower, constraints.upper):
         result = np.where(correction == bound - x, bound, result)
-    return np.clip(result, constraints.lower, constraints.upper)
+    return constraints.projected(result)

@@ -1,6 +1,5 @@
 """SNES vinewtonrsls, wired to a problem that works on arrays."""
 
-from collections.abc import Mapping
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -10,10 +9,8 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.solver.callbacks import Guard
 from hvi_dolfinx.solver.linear import LinearSolver
-from hvi_dolfinx.solver.options import configure, petsc_options
+from hvi_dolfinx.solver.petsc_options import FIXED_SNES_OPTIONS, UserOptions, configure
 
-# The method rests on these, so options cannot change them.
-FIXED_OPTIONS = {"snes_type": "vinewtonrsls", "snes_linesearch_type": "basic", "snes_vi_zero_tolerance": 0}
 SNESReason = PETSc.SNES.ConvergedReason
 
 
@@ -45,7 +42,7 @@ class ReducedSpaceNewton:
     place. The line search on the energy is the pre-check of SNES's own.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, linear: LinearSolver, options: Mapping[str, Any]) -> None:
+    def __init__(self, comm: MPI.Comm, size: int, linear: LinearSolver, options: UserOptions) -> None:
         self._callbacks = callbacks = _Callbacks(size)
         self._linear = linear
         self._x, self._f, self._low, self._high = (
@@ -55,10 +52,9 @@ class ReducedSpaceNewton:
         snes.setFunction(callbacks.function, self._f)
         jacobian = PETSc.Mat().createPython(((size, None), (size, None)), _Jacobian(callbacks), comm=comm)
         snes.setJacobian(callbacks.jacobian, jacobian)
-        own = {key: value for key, value in options.items() if key.startswith("snes_")}
-        configure(snes, own | FIXED_OPTIONS | {"snes_max_it": 2**30, "snes_max_funcs": 2**30})
-        # PETSc reads these at each solve, not when it is configured.
-        self._viewers = {key: value for key, value in own.items() if key.startswith("snes_view")}
+        self._options = options
+        with options.offered(snes, options.snes):
+            configure(snes, FIXED_SNES_OPTIONS | {"snes_max_it": 2**30, "snes_max_funcs": 2**30})
         snes.ksp.setType("python")
         snes.ksp.setPythonContext(_ReducedSolver(callbacks))
         snes.ksp.pc.setType("none")
@@ -75,7 +71,7 @@ class ReducedSpaceNewton:
         self._callbacks.problem = problem
         self._callbacks.linear = self._linear
         try:
-            with petsc_options(self._snes, self._viewers):
+            with self._options.offered(self._snes, self._options.snes, solving=True):
                 self._snes.solve(None, self._x)
         finally:
             del self._callbacks.problem, self._callbacks.linear

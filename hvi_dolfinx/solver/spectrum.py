@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError
-from hvi_dolfinx.solver.options import petsc_options
+from hvi_dolfinx.solver.petsc_options import offered
 
 _FACTORISE = {
     "pc_type": "cholesky",
@@ -51,7 +51,7 @@ class Pencil:
         shifted.shift(-1e-13)
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(shifted)
-        with petsc_options(ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE):
+        with offered(ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE):
             ksp.setFromOptions()
             ksp.setUp()
         if self._iterative:  # CG breaks down on a matrix that is not
@@ -90,7 +90,7 @@ class Pencil:
         }
         eps = SLEPc.EPS().create(self.comm)
         eps.setOperators(a, self._b)
-        with petsc_options(eps, options):
+        with offered(eps, options):
             eps.setFromOptions()
             eps.solve()
         if not eps.getConverged():

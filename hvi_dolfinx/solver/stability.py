@@ -134,7 +134,7 @@ def _along(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent
     previous = 0.0
     streak = 0
     for _ in range(130):
-        x = np.clip(pieces.x + length * direction, low, high)
+        x = pieces.constraints.projected(pieces.x + length * direction, low, high)
         trial = search.to(x, pieces.x - x)
         # The residual is within the tolerance, and says nothing of the curvature.
         rise = trial.rise - dot(comm, pieces.held_excess, x - pieces.x)

@@ -2,10 +2,8 @@
 it must start within a few cells of it. Neither start is trusted: the exact finish follows both.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
@@ -19,6 +17,7 @@ from hvi_dolfinx.solver.hierarchy import Level
 from hvi_dolfinx.solver.linear import SparseSolver
 from hvi_dolfinx.solver.newton import Newton
 from hvi_dolfinx.solver.operators import Body, Unknowns, coarsened
+from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.reasons import ConvergedReason
 from hvi_dolfinx.solver.regularization import Regularized, regularized, tightened
 from hvi_dolfinx.solver.task import Task
@@ -54,6 +53,8 @@ def by_regularization(
     true = task.constraints
     comm = task.operator.fields.comm
     bounded = true.nonsmooth & (np.isfinite(true.lower) | np.isfinite(true.upper))
+    if true.discs:
+        bounded[true.discs.vectors[true.discs.bounded]] = True
     # SNES would release an exact obstacle by one cell a step, however narrow or wide the ramps.
     exact_bounds = not region or total(comm, bounded.sum()) <= total(comm, true.nonsmooth.sum()) / 20
     count = max(float(total(comm, true.nonsmooth.sum())), 1)
@@ -135,7 +136,7 @@ def _any_active(comm: MPI.Comm, constraints: Regularized, x: np.ndarray) -> bool
 
 
 def from_coarser_grids(
-    task: Task, x: np.ndarray, levels: list[Level], unknowns: Unknowns, options: Mapping[str, Any]
+    task: Task, x: np.ndarray, levels: list[Level], unknowns: Unknowns, options: UserOptions
 ) -> np.ndarray | None:
     """Solve the Galerkin problem on the next coarser grid, itself started from the one below. Collective.
 
@@ -157,7 +158,7 @@ def from_coarser_grids(
     body = Body(np.arange(len(y)), shifts)
     unknowns = replace(unknowns, size=len(y), bodies=lambda: [body])
     below = [each.prolongation for each in levels[1:]]
-    linear = SparseSolver(comm, {}, [lambda _: below] if len(below) > 1 and unknowns.dim > 1 else [])
+    linear = SparseSolver(comm, [lambda _: below] if len(below) > 1 and unknowns.dim > 1 else [])
     newton = Newton(comm, len(y), linear, options, LooseBodies(unknowns))
     start = from_coarser_grids(coarse, y, levels[1:], unknowns, options) if below else None
     if start is None:
@@ -173,7 +174,14 @@ def _coarse_constraints(fine: Constraints, level: Level, kept: np.ndarray) -> Co
     for before, after in zip(fine.laws, taken.laws, strict=True):
         weights = np.bincount(before.nodes, before.weights, len(fine.lower)).astype(float)
         laws.append(replace(after, weights=times(level.prolongation, weights, transposed=True)[after.nodes]))
-    return replace(taken, laws=laws)
+    if fine.discs is None or taken.discs is None:
+        return replace(taken, laws=laws)
+    radial_laws = []
+    for before, after in zip(fine.discs.laws, taken.discs.laws, strict=True):
+        weights = np.bincount(fine.discs.vectors[before.nodes, 0], before.weights, len(fine.lower))
+        weights = times(level.prolongation, weights.astype(float), transposed=True)
+        radial_laws.append(replace(after, weights=weights[taken.discs.vectors[after.nodes, 0]]))
+    return replace(taken, laws=laws, discs=replace(taken.discs, laws=radial_laws))
 
 
 def _prolonged(
@@ -189,4 +197,4 @@ def _prolonged(
     for ledge in ledges:
         resting = times(level.prolongation, (y != ledge[kept]).astype(float)) == 0
         x = np.where(resting & np.isfinite(ledge), ledge, x)
-    return np.clip(x, fine.lower, fine.upper)
+    return fine.projected(x)

@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from hvi_dolfinx.solver.algebra import EPS, Matrix, times
+from hvi_dolfinx.solver.curvature import Curvature
 from hvi_dolfinx.solver.floating import Motions
 from hvi_dolfinx.solver.krylov import gmres
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.operators import Operator
-from hvi_dolfinx.solver.pieces import Curvature
 
 type Product = Callable[[np.ndarray], np.ndarray]
 

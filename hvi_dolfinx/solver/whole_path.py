@@ -17,6 +17,7 @@ from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.newton import LooseMotions, Newton
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.starts import by_penalty, by_regularization, fills_a_region, from_coarser_grids
@@ -54,21 +55,23 @@ class WholePath:
         self,
         unknowns: Unknowns,
         options: Solver,
-        linear: Callable[["WholePath", dict], LinearSolver],
+        user: UserOptions,
+        linear: Callable[["WholePath", UserOptions | None], LinearSolver],
         wall: Wall | None = None,
     ) -> None:
         self.unknowns = unknowns
         self.options = options
         self.comm = unknowns.comm
         self.wall = wall
+        self.user = user
         loose = wall.loose if wall else LooseBodies(unknowns)
-        self.linear = linear(self, dict(options.petsc))
-        self.newton = Newton(self.comm, unknowns.size, self.linear, options.petsc, loose)
+        self.linear = linear(self, user)
+        self.newton = Newton(self.comm, unknowns.size, self.linear, user, loose)
         self.examiner = Examiner(
-            unknowns, self.linear, lambda: linear(self, {}), loose, wall.weights if wall else None
+            unknowns, self.linear, lambda: linear(self, None), loose, wall.weights if wall else None
         )
         count = self.comm.allreduce(unknowns.size)
-        self._limit = int(options.petsc.get("snes_max_it", 300 + 10 * math.isqrt(count)))
+        self._limit = 300 + 10 * math.isqrt(count) if user.step_limit is None else user.step_limit
         self._solves = 0
         self._slow = False  # the last warm start was
 
@@ -88,7 +91,7 @@ class WholePath:
         limit = min(self._limit, _NOISY_STEPS) if self._may_be_noise(operator, x) else self._limit
         task = Task(operator, constraints, tolerance, limit, stage, self.options.regularization or 0.0)
         with np.errstate(all="ignore"):
-            if place := self._loose_piece(task, np.clip(x, constraints.lower, constraints.upper)):
+            if place := self._loose_piece(task, constraints.projected(x)):
                 return Outcome(x, x, np.inf, 0, ConvergedReason.LOOSE, place)
             outcome, pieces = self._stationary(task, self._lifted(task, x))
             if aim is None or outcome.reason in _HOPELESS[:2]:
@@ -112,7 +115,7 @@ class WholePath:
         The move is then spread over the mesh by the problem that is linearised at x.
         """
         operator = task.operator
-        inside = np.clip(x, task.constraints.lower, task.constraints.upper)
+        inside = task.constraints.projected(x)
         if (
             task.affine
             or not differ(self.comm, inside, x)
@@ -148,13 +151,13 @@ class WholePath:
         """Try one start after another, each from the lowest state so far."""
         steps = 0
         for start, limit in self._plan(task, x):
-            x = np.clip(x, task.constraints.lower, task.constraints.upper)
+            x = task.constraints.projected(x)
             guess, taken = self._start(start, replace(task, limit=task.limit - min(steps, task.limit)), x)
             steps += taken
             if guess is None:
                 continue
             # The user's limit is for the whole solve.
-            limit = min(limit, task.limit - steps) if "snes_max_it" in self.options.petsc else limit
+            limit = min(limit, task.limit - steps) if self.user.step_limit is not None else limit
             finish = replace(task, limit=max(limit, 0), nearest=start == "previous")
             outcome, pieces = self.newton.solve(finish, guess)
             steps += outcome.steps
@@ -193,8 +196,7 @@ class WholePath:
 
     def _start(self, kind: str, task: Task, x: np.ndarray) -> tuple[np.ndarray | None, int]:
         if kind == "coarse":
-            monitors = {key: value for key, value in self.options.petsc.items() if key.startswith("snes_")}
-            return from_coarser_grids(task, x, self.levels, self.unknowns, monitors), 0
+            return from_coarser_grids(task, x, self.levels, self.unknowns, self.user), 0
         if kind == "regularized":
             return by_regularization(self.newton, task, x, self.unknowns.dim, self._in_region(task))
         if kind == "penalty":

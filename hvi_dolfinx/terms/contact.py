@@ -258,9 +258,9 @@ class ContactTerms:
         normal, friction = np.zeros(len(nodes.side)), np.zeros(len(nodes.side))
         resistance = np.zeros((len(nodes.side_node), 2))
         if constraints.discs:
-            sizes, resistance[self._disc] = disc_selections(constraints, x, force)
+            sizes, resistance[self._disc], _ = disc_selections(constraints, x, force)
             force = force.copy()
-            force[constraints.discs.pairs] += resistance[self._disc] * constraints.discs.stretch
+            force[constraints.discs.vectors] += resistance[self._disc] * constraints.discs.stretch
             for use, size in zip(self.disc_uses, sizes, strict=True):
                 friction[use.corners] = size
         chosen, rest = selections(constraints, x, force)

@@ -1,0 +1,225 @@
+"""The way of options into PETSc: under a private prefix, for as long as they are needed, and no longer."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.parallel import agreed, on_root, warn
+
+# The method rests on these, so a user's options cannot change them.
+FIXED_SNES_OPTIONS = {
+    "snes_type": "vinewtonrsls",
+    "snes_linesearch_type": "basic",
+    "snes_vi_zero_tolerance": 0,
+}
+_SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance")
+# SNES's other monitors and viewers need an assembled Jacobian or a DM, and it has neither.
+_SNES_REPORTS = (
+    "snes_converged_reason",
+    "snes_linesearch_monitor",
+    "snes_monitor",
+    "snes_monitor_cancel",
+    "snes_monitor_range",
+    "snes_monitor_ratio",
+    "snes_monitor_residual",
+    "snes_monitor_short",
+    "snes_monitor_solution",
+    "snes_monitor_solution_update",
+    "snes_vi_monitor",
+    "snes_view",
+    "snes_view_solution",
+)
+_REPORT = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
+_prefix_numbers = itertools.count()
+
+
+def is_report(key: str) -> bool:
+    """Whether an option is a monitor or a viewer, which changes no result."""
+    return bool(_REPORT.search(key))
+
+
+def prefix_of(target: PETSc.Object) -> str:
+    """The object's own options prefix, which it is given on first asking."""
+    if target.getAttr("prefix") is None:
+        target.setAttr("prefix", f"hvi{next(_prefix_numbers)}_")
+        target.setOptionsPrefix(target.getAttr("prefix"))
+    return target.getAttr("prefix")
+
+
+@contextmanager
+def offered(target: PETSc.Object, options: Mapping[str, Any], used: set[str] | None = None) -> Iterator[None]:
+    """Keep options in PETSc's global database, under the target's prefix, while the block runs.
+
+    Args:
+        target: The object that is to read them.
+        options: Without a prefix. None is the value of an option that takes none.
+        used: Gains the keys that PETSc has read.
+    """
+    if not options:
+        yield
+        return
+    database = PETSc.Options(prefix_of(target))
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    finally:
+        for key in options:
+            # `used` takes no account of a prefix.
+            if used is not None and PETSc.Options().used(database.prefix + key):
+                used.add(key)
+            del database[key]
+
+
+def configure(target: PETSc.Object, options: Mapping[str, Any]) -> None:
+    """Call the target's `setFromOptions` with these options, which are our own."""
+    with offered(target, options):
+        target.setFromOptions()
+
+
+class UserOptions:
+    """A user's PETSc options, sorted by who reads them, with a record of those that were read. Collective.
+
+    Those that cannot apply get a warning at once.
+
+    Args:
+        comm: The solver's communicator.
+        options: As in `Solver.petsc`.
+        split_names: The names of the field splits, for which their numbers may stand in the options.
+
+    Attributes:
+        snes: The monitors and viewers of SNES.
+        linear: The options of the linear solver.
+        step_limit: The value of `snes_max_it`, if it is given.
+
+    Raises:
+        InputError: If a viewer names a file that cannot be written.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, options: Mapping[str, Any] | None = None, split_names: Sequence[str] = ()
+    ) -> None:
+        self.comm = comm
+        self.snes: dict[str, Any] = {}
+        self.linear: dict[str, Any] = {}
+        self.step_limit: int | None = None
+        self._spelling: dict[str, str] = {}  # the user's own, of each key
+        self._used: set[str] = set()
+        self._solved_with: set[str] = set()
+        for written, value in (options or {}).items():
+            key = _with_split_name(written.lower(), split_names)  # PETSc ignores letter case
+            self._spelling[key] = written
+            self._sort(key, value)
+
+    def _sort(self, key: str, value: Any) -> None:
+        if key.endswith("error_if_not_converged"):
+            return  # a failed pass or linear solve is recovered from, and a failed solve raises anyway
+        if is_report(key) and value is False:
+            return  # PETSc would take it for the name of a file
+        if is_report(key) and isinstance(value, str):
+            on_root(self.comm, lambda: _require_writable(self._spelling[key], value))
+        if not key.startswith("snes_"):
+            self.linear[key] = None if value is True else value
+        elif key in _SNES_REPORTS:
+            self.snes[key] = None if value is True else value
+        elif key == "snes_max_it":
+            self.step_limit = int(value)
+        elif reason := _why_ignored(key, value):
+            warn(self.comm, f"solver.petsc.{self._spelling[key]} is ignored: {reason}")
+
+    @property
+    def tunes_linear_solver(self) -> bool:
+        """Whether an option may change what the linear solver returns."""
+        return not all(map(is_report, self.linear))
+
+    @contextmanager
+    def offered(
+        self, target: PETSc.Object, options: Mapping[str, Any], solving: bool = False
+    ) -> Iterator[None]:
+        """Offer some of these options during one call of PETSc's. Collective on the target.
+
+        Args:
+            target: The object that is to read them.
+            options: `snes` or `linear`.
+            solving: Whether the call is a solve, by the end of which PETSc has read all that it wants.
+
+        Raises:
+            InputError: With PETSc's reason, if the call fails on any rank.
+        """
+        if not options:
+            yield
+            return
+        with agreed(target.comm.tompi4py()), offered(target, options, self._used):
+            try:
+                yield
+            except PETSc.Error as error:
+                keys = ", ".join(self._spelling[key] for key in options)
+                raise InputError(f"PETSc refuses {keys}: {_reason(error)}", "solver.petsc") from None
+        if solving:
+            self._solved_with.update(options)
+
+    def warn_of_unused(self) -> None:
+        """Name each option that a solve was offered and no rank has read, once."""
+        if not self.snes and not self.linear:
+            return
+        records = self.comm.allgather((self._solved_with, self._used))
+        solved_with = set().union(*(record[0] for record in records))
+        used = set().union(*(record[1] for record in records))
+        for key in sorted(solved_with - used):
+            self._used.add(key)
+            warn(
+                self.comm,
+                f"solver.petsc.{self._spelling[key]} was not used: it is misspelt, "
+                "or belongs to another method than the one that ran",
+            )
+
+
+def _with_split_name(key: str, names: Sequence[str]) -> str:
+    """The key with a leading fieldsplit_<number>_ turned into fieldsplit_<name>_."""
+    prefixes = [f"fieldsplit_{name.lower()}_" for name in names]
+    if key.startswith(tuple(prefixes)):
+        return key
+    for number, prefix in enumerate(prefixes):
+        if key.startswith(f"fieldsplit_{number}_"):
+            return prefix + key.removeprefix(f"fieldsplit_{number}_")
+    return key
+
+
+def _why_ignored(key: str, value: Any) -> str:
+    """For an option of SNES that is not passed on. Empty if it asks for what is done anyway."""
+    if key in FIXED_SNES_OPTIONS:
+        needed = FIXED_SNES_OPTIONS[key]
+        same = value == needed or (needed == "basic" and value == "none")
+        return "" if same else f"the certified method needs {needed!r}"
+    if key in _SNES_TOLERANCES:
+        return "the certificate decides when to stop, by solver.tolerance"
+    return (
+        "the certified method has its own Jacobian, line search and stopping test. "
+        f"SNES takes only snes_max_it, {', '.join(_SNES_REPORTS)}"
+    )
+
+
+def _require_writable(key: str, viewer: str) -> None:
+    """PETSc opens a viewer's file on rank 0 alone, so a failure there would leave the other ranks waiting."""
+    kind, colon, rest = viewer.partition(":")
+    name = rest.partition(":")[0] if colon else kind
+    if name in ("", "stdout", "stderr") or kind in ("draw", "socket"):
+        return
+    path = Path(name)
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InputError(f"the file '{name}' cannot be written", f"solver.petsc.{key}")
+
+
+def _reason(error: PETSc.Error) -> str:
+    """PETSc's message, without its error code and its trace."""
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+    return " ".join(lines)[:300] or f"error code {error.ierr}"

@@ -1,0 +1,103 @@
+"""The matrix of a Newton step, in which the held unknowns keep only their diagonal."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.solver.algebra import diagonal, from_rows
+from hvi_dolfinx.solver.curvature import Curvature
+
+
+class ReducedMatrix:
+    """A copy of a matrix plus the laws' curvature, with the held rows and columns zeroed. Collective.
+
+    The zeros stay in the pattern. So an ordering, a hierarchy and even old factors outlive a change of the
+    active set.
+
+    Args:
+        comm: The matrix's communicator.
+        source: The matrix to copy. It is not changed.
+        curvature: One whose coupling the pattern must have room for.
+
+    Attributes:
+        matrix: The copy, which `fill` gives its values.
+    """
+
+    def __init__(self, comm: MPI.Comm, source: PETSc.Mat, curvature: Curvature) -> None:
+        self.comm = comm
+        self.source = source
+        self.matrix = source.duplicate()
+        self._diagonal = diagonal(source)
+        self._vectors = curvature.vectors
+        self._work = source.createVecLeft()
+        self._structure = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        if anywhere(comm, len(curvature.vectors) or not self._diagonal.all()):
+            self._make_room(curvature)
+        if near_null_space := source.getNearNullSpace():
+            self.matrix.setNearNullSpace(near_null_space)
+
+    def _make_room(self, curvature: Curvature) -> None:
+        """Add the diagonal and the coupling to the pattern, if it lacks them."""
+        rows, columns, _ = curvature.off_diagonal()
+        own = np.arange(len(self._diagonal))
+        needed = self._as_rows(np.r_[rows, own], np.r_[columns, own], np.ones(len(rows) + len(own)))
+        indptr, indices, _ = self.source.getValuesCSR()
+        present = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=needed.shape)
+        if anywhere(self.comm, (needed * present).nnz < needed.nnz):
+            self.matrix.destroy()
+            self.matrix = from_rows(self.comm, needed + present, block=self.source.getBlockSize())
+            self._structure = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+
+    def _as_rows(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> sp.csr_array:
+        """Entries between owned unknowns, with global column numbers."""
+        first = self.source.getOwnershipRange()[0]
+        shape = (len(self._diagonal), self.source.getSize()[1])
+        return sp.csr_array((values, (rows, first + columns)), shape=shape)
+
+    def adopt(self, source: PETSc.Mat, curvature: Curvature) -> bool:
+        """Copy from this matrix from now on, if the pattern suits it and the curvature. Returns whether."""
+        suits = not len(curvature.vectors) or np.array_equal(curvature.vectors, self._vectors)
+        if source is not self.source:
+            new = source.getValuesCSR()[:2]
+            old = self.source.getValuesCSR()[:2]
+            suits = suits and all(map(np.array_equal, new, old))
+        if anywhere(self.comm, not suits):
+            return False
+        if source is not self.source:
+            self.source = source
+            self._diagonal = diagonal(source)
+        return True
+
+    def fill(self, curvature: Curvature, free: np.ndarray, stiffness: np.ndarray, unit: float) -> np.ndarray:
+        """Set the values to unit² (source + curvature) among the `free` unknowns.
+
+        The others get unit² times their stiffness on the diagonal.
+
+        Returns:
+            The diagonal, without the factor unit².
+        """
+        if self._structure == PETSc.Mat.Structure.SAME_NONZERO_PATTERN:
+            self.source.copy(self.matrix, self._structure)
+        else:
+            self.matrix.zeroEntries()
+            self.matrix.axpy(1, self.source, self._structure)
+        if anywhere(self.comm, len(curvature.vectors)):
+            coupling = self._as_rows(*curvature.off_diagonal())
+            indptr = coupling.indptr.astype(PETSc.IntType)
+            indices = coupling.indices.astype(PETSc.IntType)
+            self.matrix.setValuesCSR(indptr, indices, coupling.data, addv=True)
+            self.matrix.assemble()
+        self._work.array[:] = free * unit
+        self.matrix.diagonalScale(self._work, self._work)
+        entries = np.where(free, self._diagonal + curvature.diagonal, stiffness)
+        self._work.array[:] = entries * unit**2
+        self.matrix.setDiagonal(self._work)
+        return entries
+
+    def destroy(self) -> None:
+        """Free the copy now. In parallel, the garbage collector would put that off."""
+        self.matrix.destroy()
+        self._work.destroy()
