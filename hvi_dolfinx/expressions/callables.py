@@ -5,6 +5,8 @@ value is NaN instead, from which a line search can also retreat. The exception i
 `reporting_failures` hands it to all ranks. Outside that block it is shown at once as a warning.
 """
 
+from __future__ import annotations
+
 import inspect
 import math
 import warnings
@@ -13,13 +15,17 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hvi_dolfinx.errors import ConvergenceError, InputError, ModelWarning, unknown
 from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.tree import COORDINATES, Expression
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 
 class _Severity(IntEnum):
@@ -34,8 +40,9 @@ class _Failure:
     message: str
 
 
-# Inside `reporting_failures`: this rank's first failure of each severity, with its exception.
-_failures: ContextVar[dict[_Severity, tuple[_Failure, Exception]]] = ContextVar("failures")
+type _Failures = dict[_Severity, tuple[_Failure, Exception]]  # this rank's first of each severity
+
+_failures: ContextVar[_Failures] = ContextVar("failures")  # set only inside `explaining_errors`
 
 
 def parameter_variables(function: Callable[..., Any], law: bool) -> list[str]:
@@ -176,8 +183,8 @@ class UntracedFunction:
 
 
 @contextmanager
-def reporting_failures(comm: Any) -> Iterator[None]:
-    """Tell all ranks of the MPI communicator what a user's function raised on any of them. Collective.
+def reporting_failures(comm: MPI.Comm) -> Iterator[None]:
+    """Tell all ranks what a user's function raised on any of them. Collective.
 
     If the block fails, its error gains the function's message. If it succeeds all the same, an argument that
     the function refused (ValueError, LookupError) is a warning, and one outside the domain of arithmetic or
@@ -186,28 +193,49 @@ def reporting_failures(comm: Any) -> Iterator[None]:
     Raises:
         InputError: If a function raised anything else.
     """
-    failures: dict[_Severity, tuple[_Failure, Exception]] = {}
-    token = _failures.set(failures)
-    outcome = None
-    try:
+    with explaining_errors(comm) as failures:
         yield
-    except (InputError, ConvergenceError) as error:  # these two are raised on every rank
-        outcome = error
+    worst = _worst(comm, failures)
+    if worst is None:
+        return
+    if worst.severity == _Severity.BROKEN:
+        raise InputError(worst.message) from _cause(failures)
+    if worst.severity == _Severity.OUT_OF_RANGE and comm.rank == 0:
+        _warn_on_this_rank(worst.message)
+
+
+@contextmanager
+def explaining_errors(comm: MPI.Comm | None = None) -> Iterator[_Failures]:
+    """Only add a function's message to an error of the block, which may try arguments that no one meant.
+
+    Args:
+        comm: The ranks on all of which the block raises, if it does. By default this rank alone.
+    """
+    failures: _Failures = {}
+    token = _failures.set(failures)
+    try:
+        yield failures
+    except (InputError, ConvergenceError) as error:
+        worst = _worst(comm, failures)
+        if worst is None:
+            raise
+        if isinstance(error, InputError):
+            raise InputError(f"{error.message}; {worst.message}", error.key) from _cause(failures)
+        raise ConvergenceError(f"{error}; {worst.message}") from _cause(failures)
     finally:
         _failures.reset(token)
-    own, cause = failures[max(failures)] if failures else (None, None)
-    worst = max(filter(None, comm.allgather(own)), key=lambda each: each.severity, default=None)
-    if worst is None:
-        if outcome is not None:
-            raise outcome
-    elif isinstance(outcome, InputError):
-        raise InputError(f"{outcome.message}; {worst.message}", outcome.key) from cause
-    elif outcome is not None:
-        raise ConvergenceError(f"{outcome}; {worst.message}") from cause
-    elif worst.severity == _Severity.BROKEN:
-        raise InputError(worst.message) from cause
-    elif worst.severity == _Severity.OUT_OF_RANGE and comm.rank == 0:
-        _warn_on_this_rank(worst.message)
+
+
+def _worst(comm: MPI.Comm | None, failures: _Failures) -> _Failure | None:
+    """The most severe failure on any rank."""
+    own = [failure for failure, _ in failures.values()]
+    everyones = own if comm is None else chain.from_iterable(comm.allgather(own))
+    return max(everyones, key=lambda each: each.severity, default=None)
+
+
+def _cause(failures: _Failures) -> Exception | None:
+    """This rank's most severe exception, for its traceback."""
+    return failures[max(failures)][1] if failures else None
 
 
 def _severity(error: Exception) -> _Severity:

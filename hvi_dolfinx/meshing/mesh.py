@@ -16,6 +16,7 @@ import numpy as np
 
 from hvi_dolfinx.errors import InputError, resolve, under, unknown
 from hvi_dolfinx.expressions import Value, constant, expression
+from hvi_dolfinx.expressions.callables import reporting_failures
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.meshing.grid import CELLS, DIAGONALS, build_grid, pattern
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
@@ -200,7 +201,7 @@ class Mesh:
             if not anywhere(self.comm, len(chosen)):
                 raise InputError(f"{on!r} selects nothing")
         if within is not None:
-            with under("within"):
+            with under("within"), reporting_failures(self.comm):
                 kept = expression(within, COORDINATES)(located(self._midpoints(dim, chosen)))
                 chosen = chosen[np.broadcast_to(np.nan_to_num(kept) != 0, chosen.shape)]
                 if not anywhere(self.comm, len(chosen)):

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.errors import ConvergenceError
+from hvi_dolfinx.expressions.callables import reporting_failures
 from hvi_dolfinx.parallel import anywhere, total
 from hvi_dolfinx.problem.problem import Problem
 from hvi_dolfinx.problem.result import Result
@@ -37,7 +38,8 @@ class Run:
         self.steps = problem.time._count if problem.time else 1
         self.solver = problem.stepper.solver
         self.state = problem.given_state(problem.time._start if problem.time else now)
-        self._first = problem.constraints(self.time)
+        with reporting_failures(self.comm):
+            self._first = problem.constraints(self.time)
         self.iterations = 0
         self.residual = 0.0
         self.algebraic_error = 0.0
@@ -58,7 +60,9 @@ class Run:
         """Reach step 0, unless a state is restored instead."""
         if self.schedule:
             try:
-                self._accept(self.problem.started(self.state))
+                with reporting_failures(self.comm):
+                    state = self.problem.started(self.state)
+                self._accept(state)
             except ConvergenceError as error:
                 raise ConvergenceError(f"step 0 of {self.steps} (t = {self.time:g}): {error}") from None
 
@@ -67,7 +71,9 @@ class Run:
         time = self.schedule
         t = time._at(self.step + 1) if time else self.time
         try:
-            self._accept(self.problem.attempt(self.state, t, time._length if time else 0.0))
+            with reporting_failures(self.comm):
+                state = self.problem.attempt(self.state, t, time._length if time else 0.0)
+            self._accept(state)
         except ConvergenceError as error:
             place = (
                 f"step {self.step + 1} of {self.steps} (t = {t:g})"

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, unknown
+from hvi_dolfinx.expressions.callables import explaining_errors
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import live, located
 from hvi_dolfinx.fem.data import position
@@ -34,7 +35,7 @@ def require_sound(placed: NodalLaw, key: str) -> None:
     """Raise if a law's breaks are out of order or its limits undefined at some node. Not collective."""
     if not len(placed.nodes):
         return
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), explaining_errors():
         if not np.isfinite(placed.breaks).all() or (np.diff(placed.breaks, axis=0) < 0).any():
             raise InputError("the breaks must be finite and increase, at every node and time", key)
         if not np.isfinite(placed.law._sides(placed.breaks, placed.variables)).all():
