@@ -1,6 +1,6 @@
 """Advection: the cell Péclet number, and streamline-upwind Petrov-Galerkin (SUPG) stabilisation."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -15,17 +15,22 @@ from hvi_dolfinx.solver.algebra import diagonal, times
 
 STABILIZATIONS = ("none", "streamline")
 _UNRESOLVED = 0.01  # of the spread of u: a second difference that Galerkin's method cannot carry
+_CRITICAL_PECLET = 1.001  # 1, with room for rounding
+_TINY = 1e-300  # keeps a quotient finite where the velocity vanishes
 
 
 class Flow:
     """A velocity b on a mesh, with h the distance between nodes along it. Collective.
 
     Args:
+        mesh: The mesh.
+        space: That of u.
+        velocity: b, a vector in UFL.
         conductivity: A scalar or a matrix in UFL, of which the part along b counts as κ.
         dx: The measure for integrals with b.
 
     Attributes:
-        peclet: |b| h / 2κ. Above 1, Galerkin's method oscillates wherever u is not resolved.
+        peclet: Pe = |b| h / 2κ, in UFL. Above 1, Galerkin's method oscillates wherever u is not resolved.
     """
 
     def __init__(self, mesh: Mesh, space: Space, velocity: Any, conductivity: Any, dx: ufl.Measure) -> None:
@@ -33,76 +38,90 @@ class Flow:
         self.space = space
         self.velocity = velocity
         self.dx = dx
-        crossing = ufl.dot(ufl.JacobianInverse(mesh.dolfinx), velocity)
-        rates = [abs(crossing[i]) for i in range(mesh.dim)]
-        # Either formula for |b| / h is the same however a cell's vertices are numbered.
-        if mesh.dolfinx.ufl_cell().is_simplex:
-            rate = (sum(rates) + abs(sum(crossing[i] for i in range(mesh.dim)))) / 2
-        else:
-            rate = rates[0]
-            for each in rates[1:]:
-                rate = ufl.max_value(rate, each)
-        self._rate = ufl.max_value(space.V.ufl_element().degree * rate, 1e-150)
-        square = ufl.dot(velocity, velocity)
-        along = ufl.dot(velocity, conductivity * velocity) / ufl.max_value(square, 1e-300)
-        self.peclet = square / ufl.max_value(2 * self._rate * along, 1e-300)
+        degree = space.V.ufl_element().degree
+        self._speed_over_h = ufl.max_value(degree * _cells_per_time(mesh, velocity), 1e-150)
+        speed_squared = ufl.dot(velocity, velocity)
+        kappa = ufl.dot(velocity, conductivity * velocity) / ufl.max_value(speed_squared, _TINY)
+        self.peclet = speed_squared / ufl.max_value(2 * self._speed_over_h * kappa, _TINY)
         self._warned = False
 
     def upwinding(self, v: Any) -> Any:
-        """τ b·∇v, which SUPG adds to the test function. τ = h (coth Pe - 1/Pe) / 2|b| is exact in 1D."""
+        """τ b·∇v, which SUPG adds to the test function v. τ = h (coth Pe - 1/Pe) / 2|b| is exact in 1D."""
         peclet = ufl.max_value(self.peclet, 1e-3)
-        share = ufl.conditional(self.peclet < 1e-3, self.peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
-        return share / (2 * self._rate) * ufl.dot(self.velocity, ufl.grad(v))
-
-    @cached_property
-    def _roughness(self) -> Assembled:
-        """Over its diagonal, this gives half the second differences along the flow."""
-        w, v = (
-            ufl.dot(self.velocity, ufl.grad(each(self.space.V)))
-            for each in (ufl.TrialFunction, ufl.TestFunction)
-        )
-        return Assembled(
-            self.space, w * v / ufl.max_value(ufl.dot(self.velocity, self.velocity), 1e-300) * self.dx
-        )
-
-    @cached_property
-    def _inside(self) -> np.ndarray:
-        outer = nodes_on(self.space.V, self.mesh._outer).astype(float)
-        return self.space.unknowns(outer) < 0.5
+        # For a small Pe the difference cancels, and its Taylor series takes over.
+        langevin = ufl.conditional(self.peclet < 1e-3, self.peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
+        tau = langevin / (2 * self._speed_over_h)
+        return tau * ufl.dot(self.velocity, ufl.grad(v))
 
     def warn_if_unresolved(self, x: np.ndarray) -> None:
-        """Warn, once, if cells that are too wide for the flow hold a solution that is not smooth along it."""
-        comm = self.space.comm
+        """Warn, once, if cells with Pe > 1 hold a solution that is not smooth along the flow.
+
+        Args:
+            x: The owned unknowns of the solution.
+        """
         if self._warned:
             return
-        peclet = self._cell_numbers()
-        if not (worst := largest(comm, peclet)) > 1.001:
+        comm = self.space.comm
+        peclet = self._cell_peclet_numbers()
+        largest_peclet = largest(comm, peclet)
+        if largest_peclet <= _CRITICAL_PECLET:
             return
-        wide = np.zeros(self.space.V.dofmap.index_map.size_local + self.space.V.dofmap.index_map.num_ghosts)
-        wide[self.space.V.dofmap.list[: len(peclet)][peclet > 1.001]] = 1
-        wide = self.space.unknowns(nodal_maximum(self.space.V, wide)) > 0.5
-        matrix = self._roughness()
-        differences = np.abs(times(matrix, x)) / np.maximum(diagonal(matrix), 1e-300)
+        watched = self._unknowns_of(np.flatnonzero(peclet > _CRITICAL_PECLET)) & self._interior
+        matrix = self._streamline_laplacian()
+        second_differences = np.abs(times(matrix, x)) / np.maximum(diagonal(matrix), _TINY)
         spread = largest(comm, x, -np.inf) - smallest(comm, x)
-        if largest(comm, differences[wide & self._inside]) > max(
-            _UNRESOLVED * spread, 1e-9 * largest(comm, np.abs(x))
-        ):
+        tolerance = max(_UNRESOLVED * spread, 1e-9 * largest(comm, np.abs(x)))
+        if largest(comm, second_differences[watched]) > tolerance:
             self._warned = True
             warn(
                 comm,
-                f"the cell Péclet number reaches {worst:.3g} where u is not resolved, so u may oscillate "
-                f"along the "
-                'velocity. Refine until it is below 1, or set diffusion.stabilization = "streamline"',
+                f"the cell Péclet number reaches {largest_peclet:.3g} where u is not resolved, so u may "
+                "oscillate along the velocity. Refine until it is below 1, or set "
+                'diffusion.stabilization = "streamline"',
             )
 
     @cached_property
-    def _sampled(self) -> fem.Expression:
-        return fem.Expression(
-            self.peclet, fem.functionspace(self.mesh.dolfinx, ("DG", 0)).element.interpolation_points
-        )
+    def _streamline_laplacian(self) -> Assembled:
+        """Divided by its diagonal, this gives half the second differences along the flow."""
+        b = self.velocity
+        trial_slope = ufl.dot(b, ufl.grad(ufl.TrialFunction(self.space.V)))
+        test_slope = ufl.dot(b, ufl.grad(ufl.TestFunction(self.space.V)))
+        form = trial_slope * test_slope / ufl.max_value(ufl.dot(b, b), _TINY) * self.dx
+        return Assembled(self.space, form)
 
-    def _cell_numbers(self) -> np.ndarray:
-        """The Péclet number at the midpoint of each owned cell."""
-        expression = self._sampled
+    @cached_property
+    def _interior(self) -> np.ndarray:
+        """Which unknowns are not on the boundary."""
+        on_boundary = nodes_on(self.space.V, self.mesh._outer).astype(float)
+        return self.space.unknowns(on_boundary) < 0.5
+
+    def _unknowns_of(self, cells: np.ndarray) -> np.ndarray:
+        """Which unknowns belong to one of the cells that any rank lists."""
+        dofmap = self.space.V.dofmap
+        marks = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
+        marks[dofmap.list[cells]] = 1
+        return self.space.unknowns(nodal_maximum(self.space.V, marks)) > 0.5
+
+    @cached_property
+    def _compiled_peclet(self) -> fem.Expression:
+        midpoint = fem.functionspace(self.mesh.dolfinx, ("DG", 0)).element.interpolation_points
+        return fem.Expression(self.peclet, midpoint)
+
+    def _cell_peclet_numbers(self) -> np.ndarray:
+        """Pe at the midpoint of each owned cell."""
+        compiled = self._compiled_peclet  # a rank without cells takes part in compiling too
         cells = np.arange(self.mesh._owned(self.mesh.dim), dtype=np.int32)
-        return expression.eval(self.mesh.dolfinx, cells).ravel() if len(cells) else np.empty(0)
+        if not len(cells):
+            return np.empty(0)
+        return compiled.eval(self.mesh.dolfinx, cells).ravel()
+
+
+def _cells_per_time(mesh: Mesh, velocity: Any) -> Any:
+    """|b| over the cell's length along b. It is the same however the cell's vertices are numbered."""
+    reference_velocity = ufl.dot(ufl.JacobianInverse(mesh.dolfinx), velocity)
+    components = [reference_velocity[i] for i in range(mesh.dim)]
+    sizes = [abs(each) for each in components]
+    if mesh.dolfinx.ufl_cell().is_simplex:
+        # Half the sum of |b·∇λ| over the barycentric coordinates λ.
+        return (sum(sizes) + abs(sum(components))) / 2
+    return reduce(ufl.max_value, sizes)

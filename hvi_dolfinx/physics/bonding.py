@@ -16,73 +16,74 @@ from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.state import KeyedArrays, Reader, Step, Variable
 
 _NEAR = 0.05  # in facet widths: a point on a curved side is not quite on its facet
+_CANDIDATES = 12  # facets with the nearest midpoints, among which the one that holds a point is sought
 
 
 class BondingField(Variable[np.ndarray]):
-    """βₙ = βₙ₋₁ + k · (the facet's mean rate at step n - 1), kept within [0, 1]. Collective.
+    """The share β of glue that is intact on each owned facet of a contact entry. Collective.
+
+    A step of length k sets βₙ = βₙ₋₁ + k · (the facet's mean rate at step n - 1), clipped to [0, 1].
 
     Args:
+        contact: The contact terms, whose laws see β.
         entry: The number of the contact entry that has this glue.
+        bonding: The initial value and the rate.
+        start: The time of the initial value.
+
+    Attributes:
+        areas: That of each facet.
     """
 
     def __init__(self, contact: ContactTerms, entry: int, bonding: Bonding, start: float) -> None:
         self.name = f"bonding-{entry}"
-        self.key = key = f"contact[{entry}].bonding"
+        self.key = f"contact[{entry}].bonding"
         self.contact = contact
         self.entry = entry
         self.facets = contact.entries[entry].facets
         self.comm = contact.comm
         self._u = fem.Function(contact.nodes.space.V)
-        with under(f"{key}.rate"):
+        with under(f"{self.key}.rate"):
             self.rate = expression(bonding.rate, ("un", "ut", "beta", *SPACE_TIME))
-        with under(f"{key}.initial"):
-            values = self._mean(expression(bonding.initial)(self._located(start)))
-            if anywhere(self.comm, not (np.abs(values - 0.5) <= 0.5 + 1e-12).all()):
+        with under(f"{self.key}.initial"):
+            initial = expression(bonding.initial)
+            values = self._facet_means(initial(self._at_gauss_points(start)))
+            if anywhere(self.comm, not _within_unit_interval(values)):
                 raise InputError("must lie between 0 and 1")
         self._initial = np.clip(values, 0, 1)
         self.areas = self.facets.weights.sum(axis=1)
         self._warned = False
 
     def initial(self) -> np.ndarray:
+        """The mean of the given initial value over each facet."""
         return self._initial
 
     def load(self, value: np.ndarray) -> None:
+        """Give the contact laws this β."""
         self.contact.load("beta", self.entry, value)
 
     def arrays(self, value: np.ndarray) -> KeyedArrays:
+        """One array, with a row for each facet."""
         return {self.name: (self.facets.keys, value[:, None])}
 
     def restored(self, read: Reader, number: int) -> np.ndarray:
+        """β from a checkpoint."""
         return read(self.name, self.facets.keys)[:, 0]
 
-    def _located(self, t: float) -> dict:
-        points = self.facets.gauss[1]
-        given = located(points.reshape(-1, points.shape[2]), t)
-        return {
-            name: value.reshape(points.shape[:2]) if np.ndim(value) else value
-            for name, value in given.items()
-        }
-
-    def _mean(self, values: np.ndarray) -> np.ndarray:
-        return (self.facets.gauss[2] * values).sum(axis=1)
-
     def trial(self, value: np.ndarray, step: Step) -> np.ndarray:
-        """An explicit step, with the rate at the old displacement."""
+        """β at the end of the step, by forward Euler: the rate is that of the old β and displacement.
+
+        Raises:
+            InputError: If the rate is not finite.
+        """
         if not step.length:
             return value
         t = step.start
-        space = self.contact.nodes.space
-        u = space.assign(self._u, step.x).x.array.reshape(-1, space.block)
-        shares, _, _, normals = self.facets.gauss
-        at = np.einsum("qv,fvd->fqd", shares, u[self.facets.dofs])
-        un = (at * normals).sum(axis=2)
-        ut = np.linalg.norm(at - un[..., None] * normals, axis=2)
-        new = value + step.length * self._mean(
-            self.rate(self._located(t) | {"un": un, "ut": ut, "beta": value[:, None]})
-        )
+        un, ut = self._normal_and_slip(step.x)
+        variables = self._at_gauss_points(t) | {"un": un, "ut": ut, "beta": value[:, None]}
+        new = value + step.length * self._facet_means(self.rate(variables))
         if anywhere(self.comm, not np.isfinite(new).all()):
             raise InputError(f"the rate is not finite when t = {t:g}", f"{self.key}.rate")
-        if not self._warned and anywhere(self.comm, (np.abs(new - 0.5) > 0.5 + 1e-12).any()):
+        if not self._warned and anywhere(self.comm, not _within_unit_interval(new)):
             self._warned = True
             warn(
                 self.comm,
@@ -92,26 +93,63 @@ class BondingField(Variable[np.ndarray]):
         return np.clip(new, 0, 1)
 
     def at(self, value: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """The sum of the values on this rank's facets through the point, and their number."""
-        away = remoteness(self.facets.points, point)
-        nearest = self.comm.allreduce(away.min(initial=np.inf), op=min)
-        on = away <= min(nearest + 1e-9, _NEAR)
-        return np.array([value[on].sum(), on.sum()])
+        """The sum of the values on this rank's facets through the point, and their number. Collective."""
+        distances = remoteness(self.facets.points, point)
+        nearest = self.comm.allreduce(distances.min(initial=np.inf), op=min)
+        through = distances <= min(nearest + 1e-9, _NEAR)
+        return np.array([value[through].sum(), through.sum()])
 
     def measured(self, value: np.ndarray) -> np.ndarray:
+        """A study compares β itself."""
         return value
 
     def squared_distance(self, fine: Variable) -> Callable[[np.ndarray, np.ndarray], float]:
-        from scipy.spatial import KDTree
-
+        """The function ∫ (β - β_fine)² ds of this field's values and those of the same on a finer mesh."""
         assert isinstance(fine, BondingField)
+        parents = self._facets_holding(fine.facets.points.mean(axis=1))
+
+        def integral(value: np.ndarray, fine_value: np.ndarray) -> float:
+            on_all_ranks = np.concatenate(self.comm.allgather(value))
+            difference = on_all_ranks[parents] - fine_value
+            return float(total(self.comm, fine.areas @ difference**2))
+
+        return integral
+
+    def _facets_holding(self, points: np.ndarray) -> np.ndarray:
+        """The facet nearest to each point, numbered through all ranks in order."""
+        from scipy.spatial import KDTree  # slow to import, and only a study needs it
+
         corners = np.concatenate(self.comm.allgather(self.facets.points))
-        midpoints, count = fine.facets.points.mean(axis=1), min(12, len(corners))
-        near = KDTree(corners.mean(axis=1)).query(midpoints, count)[1].reshape(-1, count)
-        parents = near[np.arange(len(near)), remoteness(corners[near], midpoints[:, None]).argmin(axis=1)]
-        return lambda value, values: float(
-            total(
-                self.comm,
-                fine.areas @ (np.concatenate(self.comm.allgather(value))[parents] - values) ** 2,
-            )
-        )
+        count = min(_CANDIDATES, len(corners))
+        _, candidates = KDTree(corners.mean(axis=1)).query(points, count)
+        candidates = candidates.reshape(-1, count)
+        best = remoteness(corners[candidates], points[:, None]).argmin(axis=1)
+        return candidates[np.arange(len(candidates)), best]
+
+    # Values at the Gauss points have a row for each facet and a column for each point.
+
+    def _at_gauss_points(self, t: float) -> dict:
+        """The variables x, y, z and t."""
+        _, points, _, _ = self.facets.gauss
+        flat = located(points.reshape(-1, points.shape[2]), t)
+        shape = points.shape[:2]
+        return {name: value.reshape(shape) if np.ndim(value) else value for name, value in flat.items()}
+
+    def _normal_and_slip(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """un = u·n and ut = |u - un n|, for the unknowns x."""
+        space = self.contact.nodes.space
+        nodal = space.assign(self._u, x).x.array.reshape(-1, space.block)
+        basis, _, _, normals = self.facets.gauss
+        u = np.einsum("qv,fvd->fqd", basis, nodal[self.facets.dofs])
+        un = (u * normals).sum(axis=2)
+        ut = np.linalg.norm(u - un[..., None] * normals, axis=2)
+        return un, ut
+
+    def _facet_means(self, values: np.ndarray) -> np.ndarray:
+        _, _, weights, _ = self.facets.gauss
+        return (weights * values).sum(axis=1)
+
+
+def _within_unit_interval(values: np.ndarray) -> bool:
+    """Whether all lie in [0, 1], to within rounding."""
+    return bool((np.abs(values - 0.5) <= 0.5 + 1e-12).all())

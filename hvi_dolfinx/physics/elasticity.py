@@ -1,4 +1,9 @@
-"""The stress of a small-strain solid with long memory, in UFL."""
+"""The stress of a small-strain solid with long memory, in UFL.
+
+    σ(t) = 𝒞 ε(u(t)) + Σ ∫ kernel(t - s) ℛ ε(u(s)) ds
+
+𝒞 and each ℛ is Hooke's tensor, ε ↦ λ tr(ε) I + 2μ ε, or a user's own function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,14 +16,23 @@ from dolfinx import fem
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Expression, expression
 from hvi_dolfinx.fem.data import Data, Formulas, anything
-from hvi_dolfinx.physics.entries import refuse
+from hvi_dolfinx.physics.entries import Memory, refuse
 
 _MODULI = ("young", "poisson", "lame")
+_OWN_LAW_DEGREE = 2  # what a user's own function is taken to add to a quadrature degree
+
+type _StressLaw = Callable[[Any], Any]  # from a strain to a 3 × 3 stress, in UFL
 
 
 @dataclass
 class MemoryTerm:
-    """One memory term: `weight` times the present displacement plus the `past`, through its tensor."""
+    """One memory integral in a step, which adds ℛ ε(weight · u + past) to the stress.
+
+    Attributes:
+        kernel: A formula in the elapsed time t.
+        weight: That of the present displacement in the quadrature rule.
+        past: The weighted sum of the earlier displacements.
+    """
 
     kernel: Expression
     weight: fem.Constant
@@ -26,11 +40,19 @@ class MemoryTerm:
 
 
 class Material:
-    """The stress, 3 × 3 in any dimension, for the displacement u. Collective.
+    """The constitutive law of a solid. Collective.
+
+    Args:
+        solid: The `Solid` whose moduli, `stress` and `memory` are read.
+        data: Turns its coefficients into UFL.
+        u: The displacement.
 
     Attributes:
+        stress: σ in UFL, 3 × 3 in any dimension.
+        memory: The terms of its memory.
         lame: λ and μ as they act within the plane; empty if the user gave the stress.
         instant: The same with the memory's implicit term; empty if the user gave a tensor for that too.
+        convex: Whether the energy of a step is known to be convex.
         degree: What the moduli add to a quadrature degree.
     """
 
@@ -40,12 +62,14 @@ class Material:
         self.dim = solid.mesh.dim
         self.degree = 0
         with under("solid.plane"):
-            self.plane_stress = resolve("plane", solid.plane or "strain", ("strain", "stress")) == "stress"
+            plane = resolve("plane", solid.plane or "strain", ("strain", "stress"))
+            self.plane_stress = plane == "stress"
             if self.plane_stress and self.dim == 3:
                 raise InputError("plane stress is for a 2D mesh")
+
         self.lame: Formulas = []
         if solid.stress is None:
-            self.lame = self._moduli(solid, None, "solid")
+            self.lame = self._lame_parameters(_moduli_of(solid), "solid", must_be_stiff=True)
             data.require(
                 self.lame,
                 self._stable,
@@ -56,103 +80,127 @@ class Material:
         else:
             with under("solid"):
                 refuse(solid, _MODULI, "give moduli or a `stress`, not both")
-            law, self.degree = self._padded(lambda strain: solid.stress(data.t, strain), "solid.stress"), 2
-        self.stress = law(ufl.sym(ufl.grad(u)))
+            law = self._own_law(lambda strain: solid.stress(data.t, strain), "solid.stress")
+        self.stress = law(_strain(u))
+
         self.memory: list[MemoryTerm] = []
-        instant = self.lame
+        self.instant = self.lame
         for i, entry in enumerate(solid.memory):
-            key = f"solid.memory[{i}]"
-            if solid.time is None:
-                raise InputError("memory needs a [time] table", key)
-            with under(f"{key}.kernel"):
-                term = MemoryTerm(
-                    expression(entry.kernel, ("t",)),
-                    fem.Constant(solid.mesh.dolfinx, 0.0),
-                    fem.Function(u.function_space),
-                )
-            if entry.tensor is not None:
-                law, instant, self.degree = (
-                    self._padded(entry.tensor, f"{key}.tensor"),
-                    [],
-                    max(self.degree, 2),
-                )
-            else:
-                own = self._moduli(entry, solid, key)
-                data.require(own, anything, "", key)
-                weight = solid.time._length * float(
-                    np.nan_to_num(term.kernel({"t": 0.0}), posinf=0, neginf=0)
-                )
-                law, instant = self._hooke(own), [a + weight * b for a, b in zip(instant, own, strict=False)]
-            self.stress += law(ufl.sym(ufl.grad(term.weight * u + term.past)))
-            self.memory.append(term)
-        self.instant = instant
-        self.convex = bool(instant)
-        if self.memory and instant:
+            self._add_memory(solid, entry, f"solid.memory[{i}]")
+        self.convex = bool(self.instant)
+        if self.memory and self.instant:
             data.require(
-                instant,
+                self.instant,
                 self._stable,
                 "be larger: with the memory's implicit term, a step this long "
                 "leaves no positive stiffness as lambda and mu",
                 "time.steps",
             )
 
-    def _stable(self, values: np.ndarray) -> np.ndarray:
-        return (values[1] > 0) & (self.dim * values[0] + 2 * values[1] > 0)
+    def work(self, v: Any) -> Any:
+        """σ : ε(v), the density of the virtual work for the test function v."""
+        return ufl.inner(self.stress, _as_3_by_3(_strain(v)))
 
-    def _moduli(self, entry: Any, default: Any, key: str) -> Formulas:
-        given = {name: getattr(entry, name) for name in _MODULI if getattr(entry, name) is not None}
-        if default is not None and "lame" not in given:
-            inherited = {
-                name: getattr(default, name) for name in _MODULI if getattr(default, name) is not None
-            }
-            given = inherited | given if "lame" not in inherited or not given else given
-        if set(given) not in ({"young", "poisson"}, {"lame"}):
-            raise InputError("give `young` and `poisson`, or `lame = [lambda, mu]`", key)
-        read = {}
-        for name, value in given.items():
-            with under(f"{key}.{name}"):
-                read[name] = self.data.read(value, (2,) if name == "lame" else ())
-        if "lame" in read:
-            lam, mu = read["lame"]
+    def von_mises(self) -> Any:
+        """The equivalent stress √(3/2 s : s), with s the deviator of σ."""
+        deviator = ufl.dev(self.stress)
+        return ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
+
+    def _add_memory(self, solid: Any, entry: Memory, key: str) -> None:
+        """Add one integral to the stress, and its implicit term to the instantaneous moduli."""
+        if solid.time is None:
+            raise InputError("memory needs a [time] table", key)
+        with under(f"{key}.kernel"):
+            kernel = expression(entry.kernel, ("t",))
+        term = MemoryTerm(kernel, fem.Constant(solid.mesh.dolfinx, 0.0), fem.Function(self.u.function_space))
+        if entry.tensor is not None:
+            law = self._own_law(entry.tensor, f"{key}.tensor")
+            self.instant = []
         else:
-            if default is None:
-                self.data.require(read["young"], lambda values: values[0] > 0, "be positive", f"{key}.young")
-            top = 1 if self.plane_stress else 0.5
+            moduli = _completed(_moduli_of(entry), _moduli_of(solid))
+            lame = self._lame_parameters(moduli, key, must_be_stiff=False)
+            self.data.require(lame, anything, "", key)
+            law = self._hooke(lame)
+            kernel_at_zero = float(np.nan_to_num(kernel({"t": 0.0}), posinf=0, neginf=0))
+            weight = solid.time._length * kernel_at_zero
+            self.instant = [old + weight * own for old, own in zip(self.instant, lame, strict=False)]
+        self.stress += law(_strain(term.weight * self.u + term.past))
+        self.memory.append(term)
+
+    def _stable(self, values: np.ndarray) -> np.ndarray:
+        """Where the shear modulus and the bulk modulus are both positive."""
+        lam, mu = values
+        return (mu > 0) & (self.dim * lam + 2 * mu > 0)
+
+    def _lame_parameters(self, moduli: dict[str, Any], key: str, must_be_stiff: bool) -> Formulas:
+        """λ and μ as they act within the plane. A memory's Young's modulus need not be positive."""
+        if set(moduli) not in ({"young", "poisson"}, {"lame"}):
+            raise InputError("give `young` and `poisson`, or `lame = [lambda, mu]`", key)
+        formulas = {}
+        for name, value in moduli.items():
+            with under(f"{key}.{name}"):
+                formulas[name] = self.data.read(value, (2,) if name == "lame" else ())
+        if "lame" in formulas:
+            lam, mu = formulas["lame"]
+            if self.plane_stress:
+                lam = 2 * lam * mu / (lam + 2 * mu)
+        else:
+            (young,) = formulas["young"]
+            (poisson,) = formulas["poisson"]
+            if must_be_stiff:
+                self.data.require([young], lambda values: values[0] > 0, "be positive", f"{key}.young")
+            incompressible = 1 if self.plane_stress else 0.5  # the ratio at which λ is infinite
             self.data.require(
-                read["poisson"],
-                lambda values: (values[0] > -1) & (values[0] < top),
-                f"lie strictly between -1 and {top}",
+                [poisson],
+                lambda values: (values[0] > -1) & (values[0] < incompressible),
+                f"lie strictly between -1 and {incompressible}",
                 f"{key}.poisson",
             )
-            (young,), (poisson,) = read["young"], read["poisson"]
             mu = young / (2 * (1 + poisson))
-            lam = 2 * mu * poisson / (1 - (1 if self.plane_stress else 2) * poisson)
-        if self.plane_stress and "lame" in read:
-            lam = 2 * lam * mu / (lam + 2 * mu)
+            denominator = 1 - poisson if self.plane_stress else 1 - 2 * poisson
+            lam = 2 * mu * poisson / denominator
         self.degree = max(self.degree, self.data.degree([lam, mu], 4))
         return [lam, mu]
 
-    def _hooke(self, lame: Formulas) -> Callable[[Any], Any]:
-        lam, mu = map(self.data.ufl, lame)
+    def _hooke(self, lame: Formulas) -> _StressLaw:
+        """ε ↦ λ tr(ε) I + 2μ ε. In plane stress, I has no entry across the plane."""
+        lam = self.data.ufl(lame[0])
+        mu = self.data.ufl(lame[1])
         identity = ufl.diag(ufl.as_vector([1, 1, 0 if self.plane_stress else 1]))
-        return lambda strain: lam * ufl.tr(strain) * identity + 2 * mu * _in_space(strain)
+        return lambda strain: lam * ufl.tr(strain) * identity + 2 * mu * _as_3_by_3(strain)
 
-    def _padded(self, law: Callable[[Any], Any], key: str) -> Callable[[Any], Any]:
-        def padded(strain: Any) -> Any:
-            stress = law(strain)
+    def _own_law(self, function: Callable[[Any], Any], key: str) -> _StressLaw:
+        """A user's function of the strain, whose result is checked and padded."""
+        self.degree = max(self.degree, _OWN_LAW_DEGREE)
+
+        def law(strain: Any) -> Any:
+            stress = function(strain)
             if getattr(stress, "ufl_shape", None) not in (strain.ufl_shape, (3, 3)):
                 raise InputError(f"expected a UFL matrix of shape {strain.ufl_shape}", key)
-            return _in_space(stress)
+            return _as_3_by_3(stress)
 
-        return padded
-
-    def work(self, v: Any) -> Any:
-        return ufl.inner(self.stress, _in_space(ufl.sym(ufl.grad(v))))
-
-    def von_mises(self) -> Any:
-        return ufl.sqrt(1.5 * ufl.inner(ufl.dev(self.stress), ufl.dev(self.stress)))
+        return law
 
 
-def _in_space(tensor: Any) -> Any:
+def _moduli_of(entry: Any) -> dict[str, Any]:
+    """The moduli that a solid or a memory gives."""
+    return {name: getattr(entry, name) for name in _MODULI if getattr(entry, name) is not None}
+
+
+def _completed(own: dict[str, Any], of_solid: dict[str, Any]) -> dict[str, Any]:
+    """A memory's moduli, with the solid's for those it lacks. Lamé's pair does not mix with the others."""
+    if not own:
+        return of_solid
+    if "lame" in own or "lame" in of_solid:
+        return own
+    return of_solid | own
+
+
+def _strain(u: Any) -> Any:
+    return ufl.sym(ufl.grad(u))
+
+
+def _as_3_by_3(tensor: Any) -> Any:
+    """A square matrix, padded with zeros."""
     size = tensor.ufl_shape[0]
     return ufl.as_matrix([[tensor[i, j] if max(i, j) < size else 0 for j in range(3)] for i in range(3)])

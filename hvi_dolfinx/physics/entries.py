@@ -12,11 +12,22 @@ from hvi_dolfinx.meshing import On
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """Conditions on the sides `on`, or on those of their facets whose midpoint meets `within`.
+    """Conditions on a part of the boundary.
 
-    Diffusion takes a prescribed `value`; or an `inflow`, a `law` for the outflow, and the bounds `lower`
-    and `upper`. A solid takes a `displacement`, whose components may be "free", and a `traction`.
-    `name` labels the entry's results; by default the sides do.
+    Diffusion takes a `value`; or an `inflow`, a `law` and bounds. A solid takes a `displacement` and a
+    `traction`.
+
+    Args:
+        on: The sides, by name or tag.
+        within: A condition in x, y and z. Only the facets whose midpoint meets it are taken.
+        value: The prescribed u (a Dirichlet condition).
+        inflow: The flux into the domain (a Neumann condition).
+        law: The flux out of the domain, as a graph ∂j(u).
+        lower: A lower bound on u.
+        upper: An upper bound on u.
+        displacement: The prescribed components, of which some may be "free".
+        traction: The force per unit area.
+        name: The label of the entry's results. By default the sides give it.
     """
 
     on: On
@@ -34,7 +45,16 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Interior:
-    """A law and bounds in the regions `on`, or in those of their cells whose midpoint meets `within`."""
+    """A law and bounds in a part of the domain.
+
+    Args:
+        on: The regions, by name or tag.
+        within: A condition in x, y and z. Only the cells whose midpoint meets it are taken.
+        law: The sink per unit volume, as a graph ∂j(u).
+        lower: A lower bound on u (an obstacle).
+        upper: An upper bound on u.
+        name: The label of the entry's results. By default the regions give it.
+    """
 
     on: On = "all"
     _: KW_ONLY
@@ -47,7 +67,12 @@ class Interior:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bonding:
-    """The share β of glue that is intact: β' = `rate`, a function of `un`, `ut` and `beta`."""
+    """The share β of glue that is intact, between 0 and 1.
+
+    Args:
+        initial: β at the start.
+        rate: dβ/dt, a function of `un`, `ut` and `beta`, and of place and time.
+    """
 
     initial: Value = 1
     rate: Value = 0
@@ -55,12 +80,16 @@ class Bonding:
 
 @dataclass(frozen=True, eq=False)
 class Contact:
-    """Contact of the sides `on` with a foundation.
+    """Contact of a part of the boundary with a foundation.
 
     Args:
-        gap: The rigid limit on the outward displacement `un`. None means that there is none.
+        on: The sides, by name or tag.
+        within: A condition in x, y and z. Only the facets whose midpoint meets it are taken.
+        gap: The rigid limit on the outward displacement `un` (Signorini's condition), or None for no limit.
         normal: The pressure as a law in `un` and `beta`. Negative values are glue.
         friction: The size of the tangential stress as a law in `ut`, `beta` and `pressure`.
+        bonding: How `beta` evolves.
+        name: The label of the entry's results. By default the sides give it.
     """
 
     on: On
@@ -77,8 +106,14 @@ class Contact:
 class Memory:
     """A term ∫ kernel(t - s) ℛ ε(u(s)) ds in the stress.
 
-    ℛ is Hooke's tensor for the moduli given, by default the solid's own; or `tensor`, a linear UFL function
-    from strain to stress.
+    ℛ is Hooke's tensor for the moduli given, by default the solid's own; or `tensor`.
+
+    Args:
+        kernel: A function of the elapsed time, which it calls t.
+        young: Young's modulus.
+        poisson: Poisson's ratio.
+        lame: Lamé's λ and μ, in place of those two.
+        tensor: A linear UFL function from strain to stress, in place of any moduli.
     """
 
     kernel: Value
@@ -90,19 +125,33 @@ class Memory:
 
 
 def labels(entries: Iterable[Boundary | Interior | Contact]) -> list[str]:
-    """A distinct name for each entry."""
+    """A distinct name for each entry: its own or that of its groups, with a number if it is taken."""
     result: list[str] = []
     for entry in entries:
-        parts = entry.on if isinstance(entry.on, list | tuple) else [entry.on]
-        whole = isinstance(entry, Interior) and entry.on == "all"
-        name = stem = entry.name or ("interior" if whole else "+".join(map(str, parts)))
+        stem = entry.name or _default_label(entry)
+        name = stem
         while name in result:
-            name = f"{stem}_{sum(each.startswith(stem) for each in result) + 1}"
+            count = sum(each.startswith(stem) for each in result)
+            name = f"{stem}_{count + 1}"
         result.append(name)
     return result
 
 
+def _default_label(entry: Boundary | Interior | Contact) -> str:
+    if isinstance(entry, Interior) and entry.on == "all":
+        return "interior"
+    groups = entry.on if isinstance(entry.on, list | tuple) else [entry.on]
+    return "+".join(map(str, groups))
+
+
 def refuse(entry: object, keys: Iterable[str], reason: str) -> None:
+    """Raise an InputError if the entry gives any of the keys.
+
+    Args:
+        entry: An entry or a model. A key is given unless its attribute is None.
+        keys: Those that do not apply to it.
+        reason: The error's message.
+    """
     for key in keys:
         if getattr(entry, key) is not None:
             raise InputError(reason, key)

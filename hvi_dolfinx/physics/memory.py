@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.expressions import Expression
 from hvi_dolfinx.expressions.calculus import exponentials
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing.memory import available_memory
@@ -24,7 +25,13 @@ _BLOCK = 32  # steps in one array of a full history
 
 @dataclass(frozen=True)
 class History:
-    """What is `kept` of earlier steps, and the last step's implicit `weight` and explicit sum `past`."""
+    """The value of a memory in one state.
+
+    Attributes:
+        kept: What is remembered of the steps so far, in the form that the kind of memory chooses.
+        weight: That of the last step's own displacement, k · kernel(0).
+        past: The sum over the steps before the last.
+    """
 
     kept: Any
     weight: float
@@ -32,6 +39,8 @@ class History:
 
 
 class _Memory(Variable[History]):
+    """What the two kinds of memory share. The arguments are those of `memory_of`."""
+
     in_matrix = True
 
     def __init__(self, number: int, term: MemoryTerm, space: Space, time: Time) -> None:
@@ -42,34 +51,41 @@ class _Memory(Variable[History]):
         self._cartesian = Space(space.V)
 
     @abstractmethod
-    def _past(self, kept: Any, step: Step) -> np.ndarray: ...
+    def _past(self, kept: Any, step: Step) -> np.ndarray:
+        """The explicit part of the sum at the end of the step."""
 
     @abstractmethod
-    def _recorded(self, kept: Any, step: Step, u: np.ndarray) -> Any: ...
+    def _recorded(self, kept: Any, step: Step, u: np.ndarray) -> Any:
+        """What is kept once the step has ended with the displacement u."""
 
     @abstractmethod
-    def _rows(self, kept: Any) -> list[np.ndarray]: ...
+    def _rows(self, kept: Any) -> list[np.ndarray]:
+        """What is kept, as the vectors of a checkpoint."""
 
     def _history(self, kept: Any) -> History:
         return History(kept, 0.0, np.zeros(self.space.owned))
 
     def trial(self, value: History, step: Step) -> History:
+        """The history with the implicit weight and the explicit sum for this step."""
         if not step.length:
             return value
-        return History(
-            value.kept, step.length * float(self.term.kernel({"t": 0.0})), self._past(value.kept, step)
-        )
+        weight = step.length * float(self.term.kernel({"t": 0.0}))
+        return History(value.kept, weight, self._past(value.kept, step))
 
     def load(self, value: History) -> None:
+        """Put the weight and the sum into the stress."""
         self.term.weight.value = value.weight
         self._cartesian.assign(self.term.past, value.past)
 
     def accepted(self, trial: History, step: Step, solution: Solution) -> History:
+        """The history with this step's displacement added."""
         if not step.length:
             return trial
-        return replace(trial, kept=self._recorded(trial.kept, step, self.space.values(solution.x)))
+        u = self.space.values(solution.x)
+        return replace(trial, kept=self._recorded(trial.kept, step, u))
 
     def arrays(self, value: History) -> KeyedArrays:
+        """One array for each vector that is kept."""
         return {f"{self.name}-{j}": self.space.keyed(row) for j, row in enumerate(self._rows(value.kept))}
 
     def _read(self, read: Reader, j: int) -> np.ndarray:
@@ -77,9 +93,13 @@ class _Memory(Variable[History]):
 
 
 class PronyMemory(_Memory):
-    """For a sum of exponentials: one vector for each, whatever the number of steps.
+    """For a kernel Σ aᵢ exp(rᵢ t): one vector for each exponential, whatever the number of steps.
 
-    The sums are kept in units of the run's own step, and decayed by one such step ahead.
+    With k the run's nominal step, vector i after step n is Σⱼ (kⱼ / k) exp(rᵢ (tₙ + k - tⱼ)) uⱼ. So it is
+    already decayed to the end of one more such step.
+
+    Args:
+        series: The amplitude aᵢ for each rate rᵢ. The other arguments are those of `memory_of`.
     """
 
     def __init__(
@@ -90,21 +110,29 @@ class PronyMemory(_Memory):
         self.weights = time._length * np.array(list(series.values()))
 
     def initial(self) -> History:
+        """Nothing is remembered: all sums are zero."""
         return self._history(np.zeros((len(self.rates), self.space.owned)))
 
     def _past(self, kept: np.ndarray, step: Step) -> np.ndarray:
-        return self.weights * np.exp(self.rates * (step.length - self.time._length)) @ kept
+        return (self.weights * self._decay(step.length - self.time._length)) @ kept
 
     def _recorded(self, kept: np.ndarray, step: Step, u: np.ndarray) -> np.ndarray:
-        usual = self.time._length
-        sums = kept * np.exp(self.rates * (step.length - usual))[:, None] + step.length / usual * u
-        return sums * np.exp(self.rates * usual)[:, None]
+        nominal = self.time._length
+        at_end_of_step = kept * self._decay(step.length - nominal)[:, None]
+        sums = at_end_of_step + step.length / nominal * u
+        return sums * self._decay(nominal)[:, None]
+
+    def _decay(self, duration: float) -> np.ndarray:
+        """The factor by which each exponential changes in that time."""
+        return np.exp(self.rates * duration)
 
     def _rows(self, kept: np.ndarray) -> list[np.ndarray]:
         return list(kept)
 
     def restored(self, read: Reader, number: int) -> History:
-        return self._history(np.array([self._read(read, j) for j in range(len(self.rates))]))
+        """The sums from a checkpoint."""
+        sums = [self._read(read, j) for j in range(len(self.rates))]
+        return self._history(np.array(sums))
 
 
 @dataclass(frozen=True)
@@ -121,19 +149,27 @@ class FullMemory(_Memory):
     """For any other kernel: a vector for each step, and time for a step in proportion to their number."""
 
     def initial(self) -> History:
+        """No step is remembered."""
         return self._history(_Steps())
 
     def _past(self, kept: _Steps, step: Step) -> np.ndarray:
-        weights = self.term.kernel({"t": step.end - np.array(kept.ends)}) * kept.lengths
+        elapsed = step.end - np.array(kept.ends)
+        weights = self.term.kernel({"t": elapsed}) * kept.lengths
         result = np.zeros(self.space.owned)
         for k, block in enumerate(kept.blocks):
             result += weights[k * _BLOCK : (k + 1) * _BLOCK] @ block
-        for weight, u in zip(weights[len(kept.blocks) * _BLOCK :], kept.rest, strict=True):
+        in_blocks = len(kept.blocks) * _BLOCK
+        for weight, u in zip(weights[in_blocks:], kept.rest, strict=True):
             result += weight * u
         return result
 
     def _recorded(self, kept: _Steps, step: Step, u: np.ndarray) -> _Steps:
-        steps = _Steps((*kept.ends, step.end), (*kept.lengths, step.length), kept.blocks, (*kept.rest, u))
+        steps = _Steps(
+            ends=(*kept.ends, step.end),
+            lengths=(*kept.lengths, step.length),
+            blocks=kept.blocks,
+            rest=(*kept.rest, u),
+        )
         if len(steps.rest) < _BLOCK:
             return steps
         return replace(steps, blocks=(*kept.blocks, np.array(steps.rest)), rest=())
@@ -142,28 +178,47 @@ class FullMemory(_Memory):
         return [*(row for block in kept.blocks for row in block), *kept.rest]
 
     def restored(self, read: Reader, number: int) -> History:
+        """The displacements of the first `number` steps from a checkpoint."""
         kept = _Steps()
         for j in range(number):
             u = self._read(read, j)
-            kept = self._recorded(kept, Step(u, self.time._at(j), self.time._at(j + 1), self.time._length), u)
+            step = Step(u, self.time._at(j), self.time._at(j + 1), self.time._length)
+            kept = self._recorded(kept, step, u)
         return self._history(kept)
 
 
 def memory_of(number: int, term: MemoryTerm, space: Space, time: Time) -> Variable[History]:
-    """The cheapest state variable for the term's kernel. Collective."""
+    """The cheapest state variable for a memory term's kernel. Collective.
+
+    Args:
+        number: The term's place in the solid's list, which names it in checkpoints.
+        term: Its kernel, and the coefficients through which it enters the stress.
+        space: That of the displacement.
+        time: The steps of the run.
+
+    Raises:
+        InputError: If the kernel is not finite where it is sampled, or the history would not fit in memory.
+    """
     series = exponentials(term.kernel)
-    needed = 8.0 * time._count * space.comm.allreduce(space.owned)
-    if not series and needed > available_memory(space.comm):
+    if series:
+        _require_finite(term.kernel, np.array([0, time._end - time._start]))
+        return PronyMemory(number, term, space, time, series)
+    needed = 8.0 * time._count * space.comm.allreduce(space.owned)  # bytes
+    if needed > available_memory(space.comm):
         raise InputError(
             f"this is no sum of exponentials, so every step is kept: {needed / 1e9:.3g} GB, "
             "more than there is. Take fewer steps, or fit a Prony series"
         )
-    elapsed = np.array([0, time._end - time._start]) if series else time._length * np.arange(time._count + 1)
-    values = np.broadcast_to(term.kernel({"t": elapsed}), elapsed.shape)
-    if not np.isfinite(values).all():
-        at = elapsed[np.argmin(np.isfinite(values))]
-        raise InputError(
-            f"the kernel is not finite at the elapsed time {at:g}"
-            + ": the rule samples it there, so shift a singular kernel, as in (t + 0.001)**-0.5" * (not at)
-        )
-    return PronyMemory(number, term, space, time, series) if series else FullMemory(number, term, space, time)
+    _require_finite(term.kernel, time._length * np.arange(time._count + 1))
+    return FullMemory(number, term, space, time)
+
+
+def _require_finite(kernel: Expression, elapsed: np.ndarray) -> None:
+    finite = np.isfinite(np.broadcast_to(kernel({"t": elapsed}), elapsed.shape))
+    if finite.all():
+        return
+    first = elapsed[np.argmin(finite)]
+    message = f"the kernel is not finite at the elapsed time {first:g}"
+    if first == 0:
+        message += ": the rule samples it there, so shift a singular kernel, as in (t + 0.001)**-0.5"
+    raise InputError(message)

@@ -14,18 +14,25 @@ from hvi_dolfinx.physics.entries import Boundary, refuse
 
 
 class Supports:
-    """Collective.
+    """The Dirichlet and Neumann conditions of a solid. Collective.
+
+    Args:
+        mesh: The mesh.
+        V: The vector-valued space of the displacement.
+        entries: The boundary entries. Where two prescribe the same component, the later one holds.
 
     Attributes:
         entry_of: For each owned Cartesian component, the last entry that prescribes it, or -1.
+        components: The owned components that are prescribed.
         tractions: The key, the value and the measure of each traction.
     """
 
     def __init__(self, mesh: Mesh, V: fem.FunctionSpace, entries: Sequence[Boundary]) -> None:
-        space, dim = Space(V), mesh.dim
+        space = Space(V)
+        dim = mesh.dim
         self.entry_of = np.full(space.size, -1)
         self.tractions: list[tuple[str, Any, Any]] = []
-        self._values: list[tuple[np.ndarray, NodalValues]] = []
+        self._prescribed: list[tuple[np.ndarray, NodalValues]] = []
         for k, entry in enumerate(entries):
             key = f"boundary[{k}]"
             with under(key):
@@ -35,27 +42,34 @@ class Supports:
                     "this key is for diffusion; a solid takes `displacement` and `traction`",
                 )
                 facets = mesh._select(dim - 1, entry.on, entry.within)
-                given = entry.displacement
-                if given is not None and (
-                    not isinstance(given, list | tuple | np.ndarray) or len(given) != dim
-                ):
-                    raise InputError(
-                        f'expected a list of {dim} values, of which some may be "free"', "displacement"
-                    )
+                displacement = _prescribed_axes(entry.displacement, dim)
             if entry.traction is not None:
-                self.tractions.append((f"{key}.traction", entry.traction, measure(mesh, dim - 1, facets)))
+                ds = measure(mesh, dim - 1, facets)
+                self.tractions.append((f"{key}.traction", entry.traction, ds))
             nodes = np.flatnonzero(nodes_on(V, facets))
-            for axis, value in enumerate(() if given is None else given):
-                if not (isinstance(value, str) and value == "free"):
-                    self.entry_of[nodes * dim + axis] = k
-                    self._values.append(
-                        (nodes * dim + axis, NodalValues(value, space, nodes, f"{key}.displacement[{axis}]"))
-                    )
+            for axis, value in displacement.items():
+                components = nodes * dim + axis
+                self.entry_of[components] = k
+                values = NodalValues(value, space, nodes, f"{key}.displacement[{axis}]")
+                self._prescribed.append((components, values))
         self.components = np.flatnonzero(self.entry_of >= 0)
 
     def values(self, t: float) -> np.ndarray:
-        """Those of `components`."""
+        """The prescribed displacement of each of the `components` at the time t. Collective."""
         result = np.zeros(len(self.entry_of))
-        for components, values in self._values:
+        for components, values in self._prescribed:
             result[components] = values(t)
         return result[self.components]
+
+
+def _prescribed_axes(displacement: Any, dim: int) -> dict[int, Any]:
+    """The components of an entry's displacement that are not "free", by axis."""
+    if displacement is None:
+        return {}
+    if not isinstance(displacement, list | tuple | np.ndarray) or len(displacement) != dim:
+        raise InputError(f'expected a list of {dim} values, of which some may be "free"', "displacement")
+    return {axis: value for axis, value in enumerate(displacement) if not _is_free(value)}
+
+
+def _is_free(value: Any) -> bool:
+    return isinstance(value, str) and value == "free"

@@ -18,11 +18,17 @@ class Time:
     """Equal steps from `start` to `end`.
 
     Args:
-        steps, step: Their number, or their length, which must divide the interval.
+        end: The last time.
+        steps: The number of steps.
+        step: Their length, in place of their number. It must divide the interval.
+        start: The first time.
         initial: The value at `start`; zero by default.
         scheme: "backward-euler", "radau-iia", "lobatto-iiic", a `Tableau`, or "truncation" and its
             relatives "implicit-truncation" and "projection".
         stages: For the two Runge-Kutta families.
+
+    Raises:
+        InputError: If the interval is empty, or the steps or the scheme are not valid.
     """
 
     end: Value
@@ -41,7 +47,7 @@ class Time:
         if not isinstance(self.scheme, Tableau):
             with under("scheme"):
                 object.__setattr__(self, "scheme", resolve("scheme", self.scheme, SCHEMES))
-        _ = self._tableau
+        _ = self._tableau  # refuses a wrong number of stages now
 
     @cached_property
     def _start(self) -> float:
@@ -55,37 +61,48 @@ class Time:
 
     @cached_property
     def _count(self) -> int:
+        """The number of steps."""
         if (self.steps is None) == (self.step is None):
             raise InputError("give either `steps` or `step`", "steps")
-        if self.step is None:
-            if isinstance(self.steps, bool) or not isinstance(self.steps, numbers.Integral):
-                raise InputError(f"expected a whole number, not {self.steps!r}", "steps")
-            return int(self.steps)
-        with under("step"):
-            length, span = constant(self.step), self._end - self._start
-            if not span / MAX_STEPS <= length:
-                raise InputError(
-                    f"must be positive, and give at most {MAX_STEPS:.0e} steps; it is {length:g}"
-                )
-            count = max(round(span / length), 1)
-            if abs(count * length - span) > 1e-6 * length + 1e-9 * span:
-                raise InputError(
-                    f"{length:g} does not divide the interval of {span:g}; `steps = {count}` is nearest"
-                )
-        return count
+        if self.step is not None:
+            with under("step"):
+                return _step_count(self._end - self._start, constant(self.step))
+        if isinstance(self.steps, bool) or not isinstance(self.steps, numbers.Integral):
+            raise InputError(f"expected a whole number, not {self.steps!r}", "steps")
+        return int(self.steps)
 
     @property
     def _length(self) -> float:
+        """The length of a step."""
         return (self._end - self._start) / self._count
 
     @cached_property
     def _tableau(self) -> Tableau | None:
+        """That of a Runge-Kutta scheme; None for the others."""
         if isinstance(self.scheme, Tableau):
             return self.scheme
         if self.scheme == "lobatto-iiic":
             return Tableau.lobatto_iiic(self.stages)
-        stages = {"backward-euler": 1, "radau-iia": self.stages}.get(self.scheme)
-        return None if stages is None else Tableau.radau_iia(stages)
+        if self.scheme == "radau-iia":
+            return Tableau.radau_iia(self.stages)
+        if self.scheme == "backward-euler":
+            return Tableau.radau_iia(1)
+        return None
 
     def _at(self, step: float) -> float:
-        return self._end if step == self._count else self._start + step * self._length
+        """The time after so many steps, which may be a fraction. After the last it is exactly the end."""
+        if step == self._count:
+            return self._end
+        return self._start + step * self._length
+
+
+def _step_count(duration: float, length: float) -> int:
+    """The number of steps of this length, which must divide the duration."""
+    if not duration / MAX_STEPS <= length:
+        raise InputError(f"must be positive, and give at most {MAX_STEPS:.0e} steps; it is {length:g}")
+    count = max(round(duration / length), 1)
+    if abs(count * length - duration) > 1e-6 * length + 1e-9 * duration:
+        raise InputError(
+            f"{length:g} does not divide the interval of {duration:g}; `steps = {count}` is nearest"
+        )
+    return count
