@@ -86,6 +86,34 @@ def test_a_malformed_row_is_never_dropped(read, header, bad):
             read(header + "\n".join(rows))
 
 
+@pytest.mark.parametrize("error", ["#n/a", "#Ref!", "#div/0!", "#N/D", "#¡DIV/0!", "#Н/Д", "#ЗНАЧ!"])
+def test_a_spreadsheet_error_in_any_case_or_language_is_no_comment(read, error):
+    encodings = ["utf-8", "cp1251" if "Н" in error else "cp1252"]
+    for encoding in encodings:
+        with pytest.raises(InputError, match="line 3"):
+            read(f"u;g\n0;0\n{error};1\n2;2\n", encoding)
+        with pytest.raises(InputError, match="line 2"):
+            read(f"u;g\n{error};{error}\n1;1\n2;2\n", encoding)
+
+
+@pytest.mark.parametrize(("minus", "encoding"), [("–", "mac_roman"), ("−", "euc_jp"), ("−", "shift_jis")])
+def test_a_first_row_with_a_garbled_minus_is_not_taken_for_a_header(read, minus, encoding):
+    with pytest.raises(InputError, match="line 2"):
+        read(f"u,g\n{minus}1,{minus}2\n0,0\n1,2\n", encoding)
+
+
+@pytest.mark.parametrize(
+    ("top", "encoding"), [("σ1,σ2", "utf-8"), ("ε1,σ1", "cp1253"), ("#Note! 20", "utf-8")]
+)
+def test_headers_and_comments_that_resemble_those_are_skipped(read, top, encoding):
+    assert read(f"{top}\n0,0\n1,2\n", encoding) == [[0, 0], [1, 2]]
+
+
+@pytest.mark.parametrize("text", ["# u g\u20280,0\n1,2\n3,4", "u,g\u20290,0\n1,2\n3,4", "0,0\x851,2\x853,4"])
+def test_unicode_line_ends(read, text):
+    assert read(text) == [[0, 0], [1, 2], [3, 4]]
+
+
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
 
