@@ -61,6 +61,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="change a key, as in mesh.cells=[64,64]",
         )
+        each[name].add_argument(
+            "--trust", action="store_true", help="let the case run programs, and read and write any file"
+        )
     for name in ("solve", "study"):
         default = "output/CASE" + "-study" * (name == "study")
         each[name].add_argument(

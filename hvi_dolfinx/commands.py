@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from hvi_dolfinx.atomic import to_json
 from hvi_dolfinx.cases import bundled
+from hvi_dolfinx.cases.local_settings import require_no_local_settings
 from hvi_dolfinx.errors import resolve
 from hvi_dolfinx.stack import require_dolfinx
 
@@ -33,6 +34,8 @@ def _first_imports() -> Iterator[None]:
 
 
 def _load(args: Namespace) -> "Case":
+    if not args.trust:
+        require_no_local_settings()
     with _first_imports():
         require_dolfinx()
         from mpi4py import MPI
@@ -43,7 +46,8 @@ def _load(args: Namespace) -> "Case":
     # On loading, PETSc takes these signals over, and would report each as a crash.
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
         signal.signal(number, signal.getsignal(number))
-    return load_case(on_root(MPI.COMM_WORLD, lambda: bundled.find_case(args.case)), args.set)
+    path = on_root(MPI.COMM_WORLD, lambda: bundled.find_case(args.case))
+    return load_case(path, args.set, trust=args.trust)
 
 
 def solve(args: Namespace) -> str:

@@ -19,7 +19,10 @@ from hvi_dolfinx.stepping import Time
 LARGEST = 1e100  # so that a product of three is still a number
 _UNBOUNDED = ("lower", "upper", "gap")  # the keys that may be infinite
 _PARAMETER_COUNT = schema.Whole(most=1000)
+_BUILT_IN_NAMES = ("x", "y", "z", "t", "u", "pi", "inf", "and", "or", "not", "free")
+_CONTACT_VARIABLES = ("un", "ut", "beta", "pressure")
 
+# The class that each table becomes. Its keys are that class's arguments. Other tables become dictionaries.
 _CLASSES: dict[type, Any] = {
     schema.Boundary: Boundary,
     schema.Interior: Interior,
@@ -33,65 +36,99 @@ _CLASSES: dict[type, Any] = {
 
 
 class Builder:
-    """Not collective. `files` collects the files that the case names."""
+    """Turns the tables of one case into the arguments of the Python interface. Not collective.
+
+    Args:
+        folder: The folder of the case file, from which its paths start.
+        file: The validated case.
+
+    Attributes:
+        files: The files that the case has named so far, by their names in it.
+        defined: The expressions of `[define]`, by name.
+
+    Raises:
+        InputError: If a definition has a name that is taken, or is no expression.
+    """
 
     def __init__(self, folder: Path, file: schema.CaseFile) -> None:
         self.folder = folder
         self.files: dict[str, Path] = {}
         self.defined: dict[str, Expression] = {}
-        taken = ["x", "y", "z", "t", "u", "pi", "inf", "and", "or", "not", "free"]
-        taken += ["un", "ut", "beta", "pressure"] * bool(file.contact)
         for name, value in (file.define or {}).items():
             with under(f"define.{name}"):
-                if name in taken:
+                if name in _BUILT_IN_NAMES or (file.contact and name in _CONTACT_VARIABLES):
                     raise InputError("this name is built in")
                 if not name.isidentifier():
                     raise InputError("a name has only letters, digits and _")
                 self.defined[name] = self.scalar(value)
 
     def file(self, name: str) -> Path:
-        self.files[name] = self.folder / name.replace("\\", "/")  # as typed on Windows
+        """The path of the file that the case calls `name`. It is also noted in `files`."""
+        path = self.folder / name.replace("\\", "/")  # as typed on Windows
         with suppress(OSError):
             if (self.folder / name).exists():
-                self.files[name] = self.folder / name
-        return self.files[name]
+                path = self.folder / name
+        self.files[name] = path
+        return path
 
     def arguments(self, table: schema.Table) -> dict[str, Any]:
+        """The keys that are given in `table`, each with its value built."""
         result = {}
         for key, value in table:
-            if value is not None and (key != "define" or not isinstance(table, schema.CaseFile)):
-                field = type(table).model_fields.get(key)
-                marks = field.metadata if field else []
+            is_definitions = key == "define" and isinstance(table, schema.CaseFile)
+            if value is not None and not is_definitions:
                 with under(key):
-                    result[key] = value if schema.Verbatim in marks else self.value(value, key)
-                    for mark in marks:
-                        # An empty list of runs turns that table of a study off.
-                        if isinstance(mark, schema.Whole) and not (
-                            value == [] and type(table) is schema.Study
-                        ):
-                            result[key] = _whole(result[key], mark, mark.depth)
+                    result[key] = self._argument(table, key, value)
         return result
 
+    def _argument(self, table: schema.Table, key: str, value: Any) -> Any:
+        field = type(table).model_fields.get(key)
+        marks = field.metadata if field else []
+        if schema.Verbatim in marks:
+            return value
+        if isinstance(table, schema.Study) and value == []:  # turns that table of the study off
+            return value
+        built = self.value(value, key)
+        for mark in marks:
+            if isinstance(mark, schema.Whole):
+                built = _whole_numbers(built, mark, mark.depth)
+        return built
+
     def value(self, value: Any, key: str) -> Any:
+        """What a value of the case stands for.
+
+        Args:
+            value: A table, a list, a number or the text of an expression.
+            key: The key that holds it, which decides whether it may be infinite or "free".
+
+        Returns:
+            An object for a table, an expression for a text, and a number as it is. Lists and dictionaries
+            keep their shape.
+        """
         if isinstance(value, schema.Law):
             return self.law(self.arguments(value))
         if isinstance(value, schema.Table):
             return _CLASSES.get(type(value), dict)(**self.arguments(value))
-        if isinstance(value, list | dict):
-            result: dict[Any, Any] = {}
-            for index, each in enumerate(value) if isinstance(value, list) else value.items():
-                with under(f"[{index}]" if isinstance(value, list) else str(index)):
-                    result[index] = self.value(each, key)
-            return list(result.values()) if isinstance(value, list) else result
+        if isinstance(value, list):
+            return [self._item(each, key, f"[{index}]") for index, each in enumerate(value)]
+        if isinstance(value, dict):
+            return {name: self._item(each, key, name) for name, each in value.items()}
         if key == "displacement" and isinstance(value, str) and value.strip().lower() == "free":
             return "free"
         formula = self.scalar(value)
         if not formula.variables and key not in _UNBOUNDED:
-            constant(formula)
+            constant(formula)  # refuses what is not finite
         return formula if isinstance(value, str) else value
 
+    def _item(self, value: Any, key: str, place: str) -> Any:
+        with under(place):
+            return self.value(value, key)
+
     def scalar(self, value: Any) -> Expression:
-        formula = expression(parse(value, self.defined) if isinstance(value, str) else value, VARIABLES)
+        """The expression for a number or a text, with the definitions written out."""
+        if isinstance(value, str):
+            value = parse(value, self.defined)
+        formula = expression(value, VARIABLES)
         if formula.op == "number" and LARGEST < abs(formula.payload) < math.inf:
             raise InputError(
                 f"{formula.payload:g} is too large to compute with; the limit is {LARGEST:g}, "
@@ -100,28 +137,29 @@ class Builder:
         return formula
 
     def law(self, given: dict[str, Any]) -> laws.Law:
+        """The law with the built keys `given`: pieces and breaks, a table, or a name and its parameters."""
         if "name" in given:
             return _named_law(given.pop("name"), given)
-        if ("table" in given) == ("pieces" in given) or ("table" in given and "breaks" in given):
-            raise InputError("a law has `pieces` (and `breaks`), or a `table`, or a `name`")
-        if "pieces" in given:
+        if "pieces" in given and "table" not in given:
             return laws.Law(**given)
-        with under("table"):
-            return laws.Law.from_table(self.file(given["table"]))
+        if set(given) == {"table"}:
+            with under("table"):
+                return laws.Law.from_table(self.file(given["table"]))
+        raise InputError("a law has `pieces` (and `breaks`), or a `table`, or a `name`")
 
 
 def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
-    named = {each.replace("_", "-"): getattr(laws, each) for each in laws.__all__ if each != "Law"}
+    functions = {each.replace("_", "-"): getattr(laws, each) for each in laws.__all__ if each != "Law"}
     with under("name"):
-        function = named[resolve("law", name.replace("_", "-"), named)]
-    parameters, arguments = inspect.signature(function).parameters, {}
-    readers: dict[type, Any] = {int: lambda value: _whole(value, _PARAMETER_COUNT, 0), float: constant}
+        function = functions[resolve("law", name.replace("_", "-"), functions)]
+    parameters = inspect.signature(function).parameters
+    arguments = {}
     for key, value in given.items():
         with under(key):
             parameter = parameters[resolve("parameter", key, parameters)]
             if parameter.name in arguments:
                 raise InputError(f"'{parameter.name}' is given twice, in different letter case")
-            arguments[parameter.name] = readers.get(parameter.annotation, expression)(value)
+            arguments[parameter.name] = _as_annotated(value, parameter.annotation)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in arguments:
             raise InputError("this is required", key)
@@ -131,9 +169,20 @@ def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
         raise InputError("with these parameters the law's values are too large") from None
 
 
-def _whole(value: Any, mark: schema.Whole, depth: int) -> Any:
+def _as_annotated(value: Any, annotation: Any) -> Any:
+    """A law's parameter as a count, a constant or an expression, whichever its function asks for."""
+    if annotation is int:
+        return _whole_numbers(value, _PARAMETER_COUNT, 0)
+    if annotation is float:
+        return constant(value)
+    return expression(value)
+
+
+def _whole_numbers(value: Any, mark: schema.Whole, depth: int) -> Any:
+    """`value` as an integer within the limits of `mark`, or as lists of them at most `depth` deep."""
     if isinstance(value, list) and value and depth:
-        return [_whole(each, mark, depth - 1) for each in value]
-    if (real := constant(value)) % 1 or not mark.least <= real <= mark.most:
-        raise InputError(f"expected a whole number from {mark.least} to {mark.most:,}, not {real:.12g}")
-    return int(real)
+        return [_whole_numbers(each, mark, depth - 1) for each in value]
+    number = constant(value)
+    if number % 1 or not mark.least <= number <= mark.most:
+        raise InputError(f"expected a whole number from {mark.least} to {mark.most:,}, not {number:.12g}")
+    return int(number)

@@ -27,6 +27,16 @@ from hvi_dolfinx.results.identity import Source, described
 
 @dataclass(frozen=True)
 class Case:
+    """What a case file describes.
+
+    Attributes:
+        model: The model, on its mesh.
+        output: What a solve writes.
+        exact: The known solution, or None.
+        study: The arguments of a convergence study; empty if the case has none.
+        source: The case's name and settings, which are kept beside its results.
+    """
+
     model: Model
     output: Output
     exact: Any
@@ -34,33 +44,63 @@ class Case:
     source: Source
 
 
-def load_case(path: Path, settings: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
-    """Collective. Everything that can be checked without the mesh is checked before it is built."""
+def load_case(
+    path: Path, settings: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD, *, trust: bool = False
+) -> Case:
+    """Read a case and build its model. Collective.
+
+    Everything that can be checked without the mesh is checked before it is built.
+
+    Args:
+        path: The TOML file.
+        settings: Changes to it, each as `--set` takes them.
+        comm: The ranks that share the mesh.
+        trust: Whether the case and its files may run programs, and read and write any file.
+
+    Raises:
+        InputError: If the case is wrong, or needs a trust that it has not been given.
+    """
     file = schema.validated(on_root(comm, lambda: read_case(path, settings)))
-    if (file.diffusion is None) == (file.solid is None):
-        raise InputError("a case has either a [diffusion] or a [solid] table, even if it is empty")
-    for key, wrong in (("contact", file.diffusion), ("interior", file.solid)):
-        if wrong is not None and getattr(file, key):
-            raise InputError(f"this table is for {'a solid' if key == 'contact' else 'diffusion'}", key)
+    _require_one_model(file)
     with agreed(comm):
         builder = Builder(path.parent, file)
         given = builder.arguments(file)
+    element = given.pop("element", {})
     with under("element.degree"):
-        expression(given.get("element", {}).get("degree", 1), COORDINATES)
-    recipe = given.pop("mesh")
-    if "file" in recipe:
-        recipe["file"] = builder.file(recipe["file"])
+        expression(element.get("degree", 1), COORDINATES)
+
+    mesh_arguments = given.pop("mesh")
+    if "file" in mesh_arguments:
+        mesh_arguments["file"] = builder.file(mesh_arguments["file"])
     with under("mesh"):
-        mesh = Mesh(**recipe, comm=comm)
-    output, study = given.pop("output", Output()), given.pop("study", {})
+        mesh = Mesh(**mesh_arguments, trust=trust, comm=comm)
+
+    output = given.pop("output", Output())
     with under("output.probes"):
         as_points(output.probes, mesh.dim)
+    study = given.pop("study", {})
     exact = given.pop("exact", {}).get("u")
-    given = {key: value for key, value in given.items() if not isinstance(value, list) or value}
-    arguments = given.pop("element", {}) | given.pop("diffusion" if file.diffusion else "solid") | given
-    model = (Diffusion if file.diffusion else Solid)(mesh, **arguments)
-    source = _source(path.stem, file.model_dump(exclude_unset=True), builder.files, mesh)
+    coefficients = given.pop("diffusion" if file.diffusion else "solid")
+    # An empty list of entries may be one that this model does not take.
+    tables = {key: value for key, value in given.items() if not isinstance(value, list) or value}
+    model_class = Diffusion if file.diffusion else Solid
+    model = model_class(mesh, **element, **coefficients, **tables)
+    source = _source(_name(path), file.model_dump(exclude_unset=True), builder.files, mesh)
     return Case(model, output, exact, study, source)
+
+
+def _require_one_model(file: schema.CaseFile) -> None:
+    if (file.diffusion is None) == (file.solid is None):
+        raise InputError("a case has either a [diffusion] or a [solid] table, even if it is empty")
+    if file.contact and file.solid is None:
+        raise InputError("this table is for a solid", "contact")
+    if file.interior and file.diffusion is None:
+        raise InputError("this table is for diffusion", "interior")
+
+
+def _name(path: Path) -> str:
+    """The case's name. It is that of the default output folder, so it is never "." or ".."."""
+    return path.stem if path.stem.strip(".") else path.name
 
 
 def _source(name: str, content: dict[str, Any], files: dict[str, Path], mesh: Mesh) -> Source:

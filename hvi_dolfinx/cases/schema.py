@@ -1,4 +1,8 @@
-"""The tables and keys of a case file. What the values mean is checked by the classes that they go to."""
+"""The tables and keys of a case file. What the values mean is checked by the classes that they go to.
+
+A key has the name of the Python argument that it sets, and the default None, so that each default is stated
+once, in that argument. docs/case-files.md describes every key, and a test holds it to this file.
+"""
 
 import re
 import typing
@@ -6,7 +10,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
-from pydantic_core import PydanticCustomError
+from pydantic_core import ErrorDetails, PydanticCustomError
 
 from hvi_dolfinx.errors import InputError, resolve
 
@@ -17,37 +21,46 @@ class Verbatim:
 
 @dataclass(frozen=True)
 class Whole:
-    """Marks a key whose numbers are whole, and may stand in lists nested `depth` deep."""
+    """Marks a key whose numbers are whole.
+
+    Attributes:
+        least: The smallest number allowed.
+        depth: How deeply they may be nested in lists.
+        most: The largest number allowed.
+    """
 
     least: int = 1
     depth: int = 0
     most: int = 10**9
 
 
-def _names(value: Any) -> Any:
-    if not all(
-        isinstance(each, str | int) and not isinstance(each, bool)
-        for each in (value if isinstance(value, list) else [value])
-    ):
-        raise ValueError("expected a name, a number, or a list of them")
+def _group_names(value: Any) -> Any:
+    for name in value if isinstance(value, list) else [value]:
+        if isinstance(name, bool) or not isinstance(name, str | int):
+            raise ValueError("expected a name, a number, or a list of them")
     return value
 
 
 def _printable(value: str | None) -> str | None:
-    if value is not None and (not value.strip() or re.search(r"[\x00-\x1f\ud800-\udfff]", value)):
-        hint = "; in a path, write / for \\" if value.strip() else ""
-        raise ValueError(f"expected a name, not {value[:60]!r}{hint}")
+    if value is None:
+        return None
+    if not value.strip():
+        raise ValueError(f"expected a name, not {value[:60]!r}")
+    if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", value):
+        raise ValueError(f"expected a name, not {value[:60]!r}; in a path, write / for \\")
     return value
 
 
 Name = Annotated[str | None, AfterValidator(_printable), Verbatim]
-On = Annotated[Any, AfterValidator(_names), Verbatim]
+On = Annotated[Any, AfterValidator(_group_names), Verbatim]
 Count = Annotated[Any, Whole()]
 Cells = Annotated[Any, Whole(depth=1)]
 Refinements = Annotated[Any, Whole(least=0, most=30)]
 
 
 class Table(BaseModel):
+    """A table whose keys may be in any letter case. An unknown key is refused, with the nearest one."""
+
     model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
@@ -55,8 +68,10 @@ class Table(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        if cls is Law and (name := next((key for key in given if key.casefold() == "name"), "")):
-            return {"name" if key == name else key: value for key, value in given.items()}
+        if cls is Law and any(key.casefold() == "name" for key in given):
+            # The other keys are the parameters of that law, which the builder checks.
+            name_key = next(key for key in given if key.casefold() == "name")
+            return {"name" if key == name_key else key: value for key, value in given.items()}
         result = {}
         for key, value in given.items():
             try:
@@ -66,12 +81,14 @@ class Table(BaseModel):
             except InputError as error:
                 raise PydanticCustomError("key", "{text}", {"text": error.message, "key": key}) from None
             # [boundary] for [[boundary]] can only mean one entry.
-            single = isinstance(value, dict) and typing.get_origin(cls.model_fields[name].annotation) is list
-            result[name] = [value] if single else value
+            takes_list = typing.get_origin(cls.model_fields[name].annotation) is list
+            result[name] = [value] if takes_list and isinstance(value, dict) else value
         return result
 
 
 class Law(Table):
+    """The value of `law`, `normal` or `friction`: pieces and breaks, a table, or a name with parameters."""
+
     model_config = ConfigDict(extra="allow")  # the parameters of a named law
 
     breaks: list | None = None
@@ -81,6 +98,8 @@ class Law(Table):
 
 
 class Mesh(Table):
+    """`[mesh]`: a grid, or a file."""
+
     corners: list | None = None
     cells: Cells = None
     lines: list | None = None
@@ -91,10 +110,14 @@ class Mesh(Table):
 
 
 class Element(Table):
+    """`[element]`: the finite element."""
+
     degree: Any = None
 
 
 class Diffusion(Table):
+    """`[diffusion]`: the coefficients of a scalar equation."""
+
     conductivity: Any = None
     reaction: Any = None
     capacity: Any = None
@@ -105,28 +128,38 @@ class Diffusion(Table):
 
 
 class Moduli(Table):
+    """The elastic constants, which a solid and its memory terms both take."""
+
     young: Any = None
     poisson: Any = None
     lame: Any = None
 
 
 class Memory(Moduli):
+    """`[[solid.memory]]`: a hereditary integral in the stress."""
+
     kernel: Any
 
 
 class Solid(Moduli):
+    """`[solid]`: a linearly elastic body."""
+
     plane: Name = None
     body_force: Any = None
     memory: list[Memory] = Field(default_factory=list)
 
 
 class Entry(Table):
+    """The keys that say where in the mesh an entry holds, and what it is called."""
+
     on: On
     within: Any = None
     name: Name = None
 
 
 class Interior(Entry):
+    """`[[interior]]`: a law or bounds on cells."""
+
     on: On = "all"
     law: Law | None = None
     lower: Any = None
@@ -134,6 +167,8 @@ class Interior(Entry):
 
 
 class Boundary(Entry):
+    """`[[boundary]]`: the condition on a side."""
+
     value: Any = None
     inflow: Any = None
     law: Law | None = None
@@ -144,11 +179,15 @@ class Boundary(Entry):
 
 
 class Bonding(Table):
+    """`[contact.bonding]`: the adhesive's state and its rate."""
+
     initial: Any = None
     rate: Any = None
 
 
 class Contact(Entry):
+    """`[[contact]]`: the contact laws on a side of a solid."""
+
     gap: Any = None
     normal: Law | None = None
     friction: Law | None = None
@@ -156,6 +195,8 @@ class Contact(Entry):
 
 
 class Time(Table):
+    """`[time]`: the interval, the steps and the scheme."""
+
     start: Any = None
     end: Any
     steps: Count = None
@@ -166,6 +207,8 @@ class Time(Table):
 
 
 class Solver(Table):
+    """`[solver]`: the tolerance and the methods."""
+
     tolerance: Any = None
     regularization: Any = None
     path: Name = None
@@ -174,6 +217,8 @@ class Solver(Table):
 
 
 class Output(Table):
+    """`[output]`: what is written, and how often."""
+
     probes: list | None = None
     every: Count = None
     times: list | None = None
@@ -182,16 +227,22 @@ class Output(Table):
 
 
 class Exact(Table):
+    """`[exact]`: a known solution."""
+
     u: Any
 
 
 class Reference(Table):
+    """`[study.reference]`: the finest run, which stands in for a known solution."""
+
     cells: Cells = None
     steps: Count = None
     refine: Refinements = None
 
 
 class Study(Table):
+    """`[study]`: the runs and norms of a convergence study."""
+
     cells: Annotated[list | None, Whole(depth=2)] = None
     steps: Annotated[list | None, Whole(depth=1)] = None
     refine: Annotated[list | None, Whole(least=0, depth=1, most=30)] = None
@@ -201,6 +252,8 @@ class Study(Table):
 
 
 class CaseFile(Table):
+    """A whole case."""
+
     define: dict[str, Any] | None = None
     mesh: Mesh
     element: Element | None = None
@@ -226,17 +279,33 @@ _EXPECTED = {
 
 
 def validated(content: dict[str, Any]) -> CaseFile:
+    """Check a case's keys, and the types of their values.
+
+    Args:
+        content: The case as TOML's reader gives it.
+
+    Raises:
+        InputError: For the first key that is unknown, missing or of the wrong type.
+    """
     try:
         return CaseFile.model_validate(content)
     except ValidationError as failure:
         error = failure.errors()[0]
-    place = [
-        *error["loc"][: 3 if "petsc" in error["loc"] else None],
-        *([error["ctx"]["key"]] if error["type"] == "key" else []),
-    ]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+    raise InputError(_message(error), _dotted_key(error))
+
+
+def _message(error: ErrorDetails) -> str:
     if error["type"] in _EXPECTED:
-        raise InputError(f"expected {_EXPECTED[error['type']]}, not {str(error['input'])[:60]!r}", key)
-    raise InputError(
-        "this is required" if error["type"] == "missing" else error["msg"].removeprefix("Value error, "), key
-    )
+        return f"expected {_EXPECTED[error['type']]}, not {str(error['input'])[:60]!r}"
+    if error["type"] == "missing":
+        return "this is required"
+    return error["msg"].removeprefix("Value error, ")
+
+
+def _dotted_key(error: ErrorDetails) -> str:
+    place = list(error["loc"])
+    if "petsc" in place:  # after the option's name, pydantic adds each type that it tried
+        place = place[:3]
+    if error["type"] == "key":
+        place.append(error["ctx"]["key"])
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")

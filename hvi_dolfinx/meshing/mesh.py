@@ -56,6 +56,7 @@ class Mesh:
         cell: str | None = None,
         diagonal: str | None = None,
         refine: int = 0,
+        trust: bool = False,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         self._recipe: dict[str, Any] = {"corners": corners, "cells": cells, "lines": lines, "file": file}
