@@ -9,7 +9,7 @@ DECIMAL_MARKS = ".,"
 _TO_ASCII = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\ufeff": None})
 _TO_ASCII |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of ASCII
 
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _ENGLISH_ERROR = re.compile(r"#(n/a|nv|div/0!|name\?|null!|num!|ref!|value!)|##+", re.IGNORECASE)
 # Other languages have their own words, in capitals: #N/D, #Н/Д, #WERT!, #¡DIV/0!, #¿NOMBRE?
 _TRANSLATED_ERROR = re.compile(r"#(\w/\w|[^\s!?#,;|]+[!?])")
