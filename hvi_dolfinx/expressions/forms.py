@@ -90,6 +90,7 @@ class _Symbol(ufl.Constant):
     """Has no value, so that math.exp(u) fails at once instead of giving a number."""
 
     def evaluate(self, *_: Any) -> float:
+        """Refuse what UFL calls to turn an expression into a float."""
         raise TypeError("a symbol has no value")
 
 

@@ -164,8 +164,9 @@ def by_python(text, nudge):
     Raises ArithmeticError or ValueError if the value is undefined, and SyntaxError if it is no formula.
     """
     text = unicodedata.normalize("NFKC", text).casefold().replace("^", "**").replace("−", "-")
+    # Python refuses 007 and 1or, and computes 9**9**9 in whole numbers: numbers go in under a name.
     text = re.sub(
-        r"(?<![\w.])(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", lambda number: f" _{number[0].encode().hex()} ", text
+        r"((?<![\w.])\d+\.?\d*|\.\d+)(e[-+]?\d+)?", lambda number: f" _{number[0].encode().hex()} ", text
     )
     names = POINT | {"pi": math.pi, "inf": math.inf}
 
