@@ -3,6 +3,8 @@
 If no row's excess force, rounding included, is above ρ wᵢ, then the error is at most ρ |J⁻¹| w. Where J is an
 M-matrix that is ρ z for the solution of J z = w, and any z with J z ≥ w will do: so an iterative solve is
 checked row by row, and cannot overlook a soft mode. For other matrices, ρ |z| is an estimate.
+
+Here ρ is the *level* of the residual, w are the *weights*, and z is the *response*.
 """
 
 from collections.abc import Callable
@@ -21,6 +23,8 @@ from hvi_dolfinx.solver.system import ReducedSystem, precise_product
 
 ROUNDING = 4 * EPS  # of a row, over its stiffness times the size of its field
 
+type _Solve = Callable[[ReducedSystem, np.ndarray], np.ndarray | None]
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -28,10 +32,10 @@ class Sensitivity:
 
     Attributes:
         error: For each field, the bound on the error. Infinite if none was found.
-        condition: max z / w times the stiffness.
+        condition: max z, for weights that are the stiffness.
         system: The reduced system, in which a node whose multiplier may be rounding is free.
         definite: False if the system may have a direction of negative curvature.
-        response: The z above, in which the softest mode stands out.
+        response: z, in which the softest mode stands out.
     """
 
     error: np.ndarray
@@ -42,7 +46,7 @@ class Sensitivity:
 
 
 def resolution(operator: Operator, x: np.ndarray) -> np.ndarray:
-    """A distance that is small against each field's spread, and large against its rounding."""
+    """For each row, a distance that is small against its field's spread, and large against its rounding."""
     fields = operator.fields
     least, greatest = fields.ranges(x if operator.origin is None else x + operator.origin)
     distance = np.maximum(1e-7 * (greatest - least), 1e-12 * np.maximum(-least, greatest))
@@ -53,9 +57,12 @@ class ErrorBound:
     """The bound at one state. Collective.
 
     Args:
+        operator: F.
+        pieces: The state.
+        linear: Solves for the response.
         loose: The motions that only laws and bounds can hold.
         definite: Also find out whether the reduced Jacobian is positive definite.
-        weights: The w above, if it is not to be the stiffness.
+        weights: w, if it is not to be the stiffness.
     """
 
     def __init__(
@@ -75,9 +82,8 @@ class ErrorBound:
         self.fields = operator.fields
         self.comm = operator.fields.comm
         self.matrix: Matrix = operator.derivative(pieces.x)
-        self.stiffness = stiffness_at(operator, pieces)
+        self.stiffness = _unfloored_stiffness(operator, pieces)
         self.curvature = pieces.least_curvature(resolution(operator, pieces.x))
-        self.excess = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0)
         self.sizes = Certificate(operator, pieces.x).sizes(pieces.x, self.stiffness)
         # Fields of different units are each loaded in proportion to their size.
         units = np.where(self.sizes > 0, self.sizes, 1) if self.fields.count > 1 else np.ones(1)
@@ -87,78 +93,80 @@ class ErrorBound:
     def of_state(self) -> Sensitivity:
         """For a state whose residual came from the assembled matrix."""
         level = residual_level(self.operator, self.pieces, self.stiffness, self.sizes, self.units)
-        system, response = self._released(self.weights, level, self._checked)
+        system, response = self._response(self.weights, level, self._solve_checked)
         if response is None:
             return self._failed(system)
         # A body that only rounding seems to hold may be anywhere.
-        if self._adrift() or (
-            level and self._freedom(system) > self._freedom(self._system(self.pieces.slack > 0))
-        ):
+        if self._adrift() or (level and system.nullity > self._nominal_system().nullity):
             return Sensitivity(np.full(self.fields.count, np.inf), 0.0, system, self.definite)
         condition = size_of(self.comm, response / self.units)
         return Sensitivity(level * self.fields.sizes(response), condition, system, self.definite, response)
 
     def of_correction(self) -> Sensitivity:
         """For a correction, whose load is precise. Its own residual and the data's rounding are left."""
-        found = self._of_correction()
         pieces = self.pieces
-        vague = (self.fields.at_rows(found.error) > resolution(self.operator, pieces.x)).any()
-        softened = (self.curvature.diagonal < pieces.curvature(convex=False).diagonal).any()
-        if not (anywhere(self.comm, vague) and anywhere(self.comm, softened)):
-            return found
+        with_chords = self._of_correction()
+        tangent = pieces.curvature(convex=False)
+        unresolved = (self.fields.at_rows(with_chords.error) > resolution(self.operator, pieces.x)).any()
+        softened = (self.curvature.diagonal < tangent.diagonal).any()
+        if not (anywhere(self.comm, unresolved) and anywhere(self.comm, softened)):
+            return with_chords
         # A kink may be nearer than the resolution and yet beyond the error. Then shorter chords show that.
-        self.curvature = pieces.curvature(convex=False)
-        reach = 4 * self._of_correction().error
-        self.curvature = pieces.least_curvature(self.fields.at_rows(reach))
-        sharper = self._of_correction()
-        return sharper if (sharper.error <= reach).all() else found
+        self.curvature = tangent
+        chord_lengths = 4 * self._of_correction().error
+        self.curvature = pieces.least_curvature(self.fields.at_rows(chord_lengths))
+        with_short_chords = self._of_correction()
+        return with_short_chords if (with_short_chords.error <= chord_lengths).all() else with_chords
 
     def _of_correction(self) -> Sensitivity:
+        """With the present `curvature`."""
         pieces = self.pieces
         gross = self.operator.gross_load(pieces.x) + np.abs(pieces.force) + np.abs(pieces.resistance)
-        system, response = self._released(ROUNDING * gross, 1.0, self._solved)
-        own = None if response is None else self._solved(system, pieces.excess)
-        if own is not None and self._releases(system, own):
-            system, response = self._released(ROUNDING * gross + np.abs(pieces.excess), 1.0, self._solved)
-        probe = (
-            None
-            if own is None or response is None
-            else self._solved(system, irregular(self.comm.rank, self.weights))
-        )
-        if response is None or own is None or probe is None:
+        system, from_data = self._response(ROUNDING * gross, 1.0, self._solve)
+        if from_data is None:
             return self._failed(system)
-        error = self.fields.sizes(response) + self.fields.sizes(own) + (np.inf if self._adrift() else 0)
-        return Sensitivity(error, size_of(self.comm, probe / self.units), system, self.definite, probe)
+        from_residual = self._solve(system, pieces.excess)
+        if from_residual is None:
+            return self._failed(system)
+        if self._releases_a_node(system, from_residual):
+            system, from_data = self._response(ROUNDING * gross + np.abs(pieces.excess), 1.0, self._solve)
+            if from_data is None:
+                return self._failed(system)
+        response = self._solve(system, irregular(self.comm.rank, self.weights))
+        if response is None:
+            return self._failed(system)
+        error = self.fields.sizes(from_data) + self.fields.sizes(from_residual)
+        if self._adrift():
+            error += np.inf
+        return Sensitivity(error, size_of(self.comm, response / self.units), system, self.definite, response)
 
-    def _releases(self, system: ReducedSystem, change: np.ndarray) -> bool:
+    def _releases_a_node(self, system: ReducedSystem, change: np.ndarray) -> bool:
         """Whether the change may free a held node. The next ones could follow, and the body move far more."""
         held = ~system.free & ~self.pieces.constraints.fixed
-        return anywhere(self.comm, (held & (self.pieces.slack < 2 * np.abs(system.times(change)))).any())
+        weak = self.pieces.slack < 2 * np.abs(system.times(change))
+        return anywhere(self.comm, (held & weak).any())
 
     def _adrift(self) -> bool:
         """Whether the load drives a free motion. Far along it, or in a stiff body, no residual shows that."""
-        motions = self._system(self.pieces.slack > 0).motions
-        return not all(each.balanced(self.operator, self.pieces) for each in motions)
+        bodies = self._nominal_system().motions
+        return not all(motions.balanced(self.operator, self.pieces) for motions in bodies)
 
     def _failed(self, system: ReducedSystem) -> Sensitivity:
         return Sensitivity(np.full(self.fields.count, np.inf), np.inf, system, False)
 
+    def _nominal_system(self) -> ReducedSystem:
+        """With every node held that has a multiplier, however small."""
+        return self._system(self.pieces.slack > 0)
+
     def _system(self, held: np.ndarray) -> ReducedSystem:
         held = held | self.pieces.constraints.fixed
-        holding = self.curvature.projector(0) if self.loose else None
-        motions = [free for body in self.loose if (free := body.unheld(held, holding)).count]
+        resisted = self.curvature.projector(0) if self.loose else None
+        motions = [free for body in self.loose if (free := body.unheld(held, resisted)).count]
         product = precise_product(self.operator, self.pieces.x)
         return ReducedSystem(self.comm, self.matrix, self.curvature, self.stiffness, ~held, motions, product)
 
-    @staticmethod
-    def _freedom(system: ReducedSystem) -> int:
-        return sum(each.count for each in system.motions)
-
-    def _released(
-        self,
-        weights: np.ndarray,
-        level: float,
-        solve: Callable[[ReducedSystem, np.ndarray], np.ndarray | None],
+    def _response(
+        self, weights: np.ndarray, level: float, solve: _Solve
     ) -> tuple[ReducedSystem, np.ndarray | None]:
         """The system in which only those nodes are held that stay so under the error, and its z."""
         slack = self.pieces.slack
@@ -169,33 +177,31 @@ class ErrorBound:
             response = solve(system, load)
             if response is None:
                 break
-            doubt = level * (load + np.abs(system.times(response)))
-            doubtful = held & (slack < doubt)
+            force_error = level * (load + np.abs(system.times(response)))
+            doubtful = held & (slack < force_error)
             if not anywhere(self.comm, doubtful.any()):
                 break
-            # Their neighbours would be next, so all that are nearly as weak go with them.
-            weakness = 30 * largest(self.comm, (doubt / self.stiffness / self.units)[doubtful])
-            held = (
-                held
-                & ~doubtful
-                & (slack > (weakness if attempt < 2 else np.inf) * self.stiffness * self.units)
-            )
+            # Their neighbours would be next, so all that are nearly as weak go with them; in the end, all.
+            threshold = 30 * largest(self.comm, (force_error / self.stiffness / self.units)[doubtful])
+            if attempt >= 2:
+                threshold = np.inf
+            held = held & ~doubtful & (slack > threshold * self.stiffness * self.units)
         return system, response
 
-    def _solved(self, system: ReducedSystem, load: np.ndarray) -> np.ndarray | None:
+    def _solve(self, system: ReducedSystem, load: np.ndarray) -> np.ndarray | None:
         return system.solve(self.linear, load, 1e-8, self.definite)
 
-    def _checked(self, system: ReducedSystem, load: np.ndarray) -> np.ndarray | None:
+    def _solve_checked(self, system: ReducedSystem, load: np.ndarray) -> np.ndarray | None:
         if system.product is not None:  # rounding z alone would fail the check
-            return self._solved(system, load)
+            return self._solve(system, load)
         return supersolution(system, self.linear, load, self.definite)
 
 
-def stiffness_at(operator: Operator, pieces: Pieces) -> np.ndarray:
+def _unfloored_stiffness(operator: Operator, pieces: Pieces) -> np.ndarray:
     """That of the derivative's own rows, without the floor that a degenerate operator gives its residual."""
     if isinstance(operator, AffineOperator):
         return pieces.stiffness
-    return operator.fields.stiffness(operator.derivative(pieces.x).copy())
+    return operator.fields.stiffness(operator.derivative(pieces.x).copy())  # the original keeps its own
 
 
 def residual_level(
@@ -205,12 +211,18 @@ def residual_level(
     sizes: np.ndarray,
     units: np.ndarray | float = 1.0,
 ) -> float:
-    """ρ: the largest excess force of a row, with what rounding may hide, over its stiffness and its unit."""
-    forces = np.where(pieces.slack > 0, 0, np.abs(pieces.force))
-    excess = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0) + ROUNDING * forces
-    return largest(
-        operator.fields.comm, (excess / stiffness + ROUNDING * operator.fields.at_rows(sizes)) / units
-    )
+    """ρ: the largest excess force of a row, with what rounding may hide, over its weight. Collective.
+
+    Args:
+        operator: F.
+        pieces: The state.
+        stiffness, units: A row's weight is their product.
+        sizes: Those of the fields, from `Certificate.sizes`.
+    """
+    free_forces = np.where(pieces.slack > 0, 0, np.abs(pieces.force))
+    excess = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0) + ROUNDING * free_forces
+    distances = excess / stiffness + ROUNDING * operator.fields.at_rows(sizes)
+    return largest(operator.fields.comm, distances / units)
 
 
 def supersolution(
@@ -218,7 +230,12 @@ def supersolution(
 ) -> np.ndarray | None:
     """A z for which J z is between the load and three times it in every free row, or None. Collective.
 
-    If `definite` is asked, conjugate gradients go on until they cannot have missed a negative curvature.
+    Args:
+        system: J.
+        linear: Solves it. It is escalated until it passes the check.
+        load: Positive.
+        definite: Insist that J is. Conjugate gradients then go on until they cannot have missed a negative
+            curvature.
     """
     wanted = system.balanced(load)
     scale = np.maximum(np.abs(load), 1e-300)
@@ -232,13 +249,13 @@ def supersolution(
                 return None
             response += change
             remainder = (wanted - system.times(response)) * system.unpinned
-            ratio = remainder / scale
-            miss = 2 * size_of(system.comm, ratio)
+            relative = remainder / scale
+            defect = 2 * size_of(system.comm, relative)
             if definite:
-                miss = max(miss, 30 * dot(system.comm, ratio, ratio) ** 0.5)
-            if miss <= 1:
+                defect = max(defect, 30 * dot(system.comm, relative, relative) ** 0.5)
+            if defect <= 1:
                 return 2 * response
-            accuracy = min(max(0.3 / miss, 1e-10), 0.1)
+            accuracy = min(max(0.3 / defect, 1e-10), 0.1)
         if not linear.escalate():
             return None
 

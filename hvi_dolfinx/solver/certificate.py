@@ -1,8 +1,10 @@
 """The scaled residual: how far a state is from the graph of the true law, as a number free of units.
 
-A row's excess force, divided by its stiffness, is a distance in units of its unknown. It is set against the
-distances that the forces of the problem amount to, field by field. This is the first test of a certified
-answer; `accuracy` turns it into a bound on the error.
+    residual = maxᵢ |rᵢ| / (dᵢ sᵢ)
+
+A row's excess force rᵢ, divided by its stiffness dᵢ, is a distance in units of its unknown. It is set against
+the distance sᵢ that the forces of the problem amount to, field by field. This is the first test of a
+certified answer; `accuracy` turns it into a bound on the error.
 """
 
 from dataclasses import dataclass
@@ -35,18 +37,23 @@ class Residuals:
 
 
 class Certificate:
-    """Measures the states of one solve, which begins at `start`. Collective."""
+    """Measures the states of one solve. Collective.
+
+    Args:
+        operator: F.
+        start: The state that the solve begins at. No field counts as smaller than a share of its size there.
+    """
 
     def __init__(self, operator: Operator, start: np.ndarray) -> None:
         self.operator = operator
         self.fields = operator.fields
         self._least_sizes = 1e-6 * np.maximum(self.fields.sizes(start), operator.inherited)
-        self._loads = np.zeros(self.fields.count)
+        self._load_distances = np.zeros(self.fields.count)
         if isinstance(operator, AffineOperator):
-            self._loads = self.fields.sizes(operator.load / operator.stiffness(start))
+            self._load_distances = self.fields.sizes(operator.load / operator.stiffness(start))
 
     def sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        """Of each field, with what the others add to its rows. Rounding is in proportion to these."""
+        """max |x| of each field, with what the others add to its rows. Rounding is in proportion to these."""
         return np.maximum(self._own_sizes(x, stiffness), self._least_sizes)
 
     def _own_sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
@@ -55,31 +62,43 @@ class Certificate:
             return sizes
         return np.maximum(sizes, self.fields.coupling(self.operator.jacobian(x), stiffness, sizes))
 
-    def scale(self, x: np.ndarray, force: np.ndarray, stiffness: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The distance that each row is measured against."""
-        moves = force / stiffness
-        forces = np.maximum(self._loads, self.fields.sizes(moves))
+    def scale(self, force: np.ndarray, stiffness: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The distance sᵢ that each row is measured against; one number if all rows share it.
+
+        Args:
+            force: The reactions and multipliers.
+            stiffness: The dᵢ.
+            sizes: Those of the fields, from `sizes`.
+        """
+        operator = self.operator
+        distances = force / stiffness
+        largest = np.maximum(self._load_distances, self.fields.sizes(distances))
         # A correction is mostly rounding, so it has no forces to speak of.
-        floor = 1e-3 * sizes if self.operator.origin is None else sizes
-        scale = self.fields.at_rows(np.clip(forces, floor, sizes))
-        if (forces <= sizes).all():
-            return scale
-        # A force beyond the size of the field, as on a hard obstacle, excuses only its own row.
-        loads = self.operator.load / stiffness if isinstance(self.operator, AffineOperator) else 0
-        return np.maximum(scale, np.maximum(np.abs(moves), np.abs(loads)))
+        least = sizes if operator.is_correction else 1e-3 * sizes
+        scale = self.fields.at_rows(np.clip(largest, least, sizes))
+        if not (largest <= sizes).all():
+            # A force beyond the size of the field, as on a hard obstacle, excuses only its own row.
+            loads = operator.load / stiffness if isinstance(operator, AffineOperator) else 0
+            scale = np.maximum(scale, np.maximum(np.abs(distances), np.abs(loads)))
+        return np.maximum(scale, 1e-300)
 
     def measure(self, pieces: Pieces) -> Residuals:
+        """The scaled residuals of a state on its pieces."""
         own_sizes = self._own_sizes(pieces.x, pieces.stiffness)
         sizes = np.maximum(own_sizes, self._least_sizes)
-        forces = pieces.force
+        force = pieces.force
         if pieces.constraints.laws:
-            forces = np.maximum(np.abs(forces), np.abs(pieces.law_force))
-        scale = np.maximum(self.scale(pieces.x, forces, pieces.stiffness, sizes), 1e-300)
-        unit = np.maximum(scale * pieces.stiffness, 1e-300)
-        true = (np.abs(pieces.excess) - pieces.rounding) / unit
-        held = (np.abs(pieces.held_excess) - pieces.rounding) / unit
-        crossing = true[(true > held) & ~pieces.on_barrier]
-        local = [each.max(initial=0) for each in (true, held, crossing)]
-        local.append(EPS * np.max(self.fields.at_rows(sizes) / scale, initial=1))
-        local.append(EPS * np.max(self.fields.at_rows(own_sizes) / scale, initial=0))
+            force = np.maximum(np.abs(force), np.abs(pieces.law_force))
+        scale = self.scale(force, pieces.stiffness, sizes)
+        unit_force = np.maximum(scale * pieces.stiffness, 1e-300)
+        true = (np.abs(pieces.excess) - pieces.rounding) / unit_force
+        on_pieces = (np.abs(pieces.held_excess) - pieces.rounding) / unit_force
+        crossing = true[(true > on_pieces) & ~pieces.on_barrier]
+        local = [
+            true.max(initial=0),
+            on_pieces.max(initial=0),
+            crossing.max(initial=0),
+            EPS * np.max(self.fields.at_rows(sizes) / scale, initial=1),
+            EPS * np.max(self.fields.at_rows(own_sizes) / scale, initial=0),
+        ]
         return Residuals(*maxima(self.fields.comm, local).tolist())

@@ -1,4 +1,7 @@
-"""Which path pays for a problem, by its dimension, size, wall and rank count."""
+"""Which path pays for a problem, by its dimension, size, wall and rank count.
+
+Here `count` is the number of unknowns on all ranks together.
+"""
 
 import math
 
@@ -19,8 +22,10 @@ TRUSTED_ASSEMBLED = 1e13  # the matrix's rounding then changes its softest mode 
 TRUSTED_PRECISE = 1e25  # with precise products, and the matrix as a preconditioner
 
 
-def require_start(unknowns: Unknowns, options: Solver) -> None:
-    """Refuse a start that these unknowns cannot have."""
+def require_suitable(unknowns: Unknowns, options: Solver) -> None:
+    """Raise InputError for a path or a start that these unknowns cannot have."""
+    if options.path == "condensed" and unknowns.preconditioned:
+        raise InputError("a condensed wall is solved by LAPACK, which takes no P", "solver.path")
     if options.start != "coarse":
         return
     if unknowns.lines is None or not unknowns.nodal:
@@ -32,20 +37,26 @@ def require_start(unknowns: Unknowns, options: Solver) -> None:
 
 
 def can_factorise(unknowns: Unknowns, count: int) -> bool:
+    """Whether the factors of the whole matrix are affordable."""
     return count <= _FACTORS_UP_TO[unknowns.dim]
 
 
 def multigrid_pays(unknowns: Unknowns, count: int) -> bool:
-    """Against a single factorisation."""
+    """Whether multigrid is quicker than a single factorisation."""
     if unknowns.degree > 1:  # point smoothers are weak on high degrees
         return not can_factorise(unknowns, 3 * count)
     return count > _MULTIGRID_FROM[unknowns.dim] * unknowns.block ** (4 - unknowns.dim)
 
 
-def condensing_pays(unknowns: Unknowns, count: int, wall: int, repeated: bool) -> bool:
-    """For a constant linear operator, with laws or bounds on `wall` of its `count` unknowns."""
+def condensing_pays(unknowns: Unknowns, count: int, wall_size: int, repeated: bool) -> bool:
+    """Whether to condense a constant linear operator onto the `wall_size` unknowns with laws or bounds.
+
+    If many solves are `repeated` with it, factors beat multigrid wherever they are affordable.
+    """
     fill = count * unknowns.block
-    affordable = fill <= _CONDENSED_UP_TO[unknowns.dim] * (unknowns.comm.size if unknowns.dim == 2 else 1)
+    ranks = unknowns.comm.size if unknowns.dim == 2 else 1
+    affordable = fill <= _CONDENSED_UP_TO[unknowns.dim] * ranks
     # Up to this size, factorising the dense wall costs no more than factorising the sparse whole.
-    widest = max(200, 8 * math.sqrt(fill) if unknowns.dim > 1 else 0)
-    return affordable and wall <= min(widest, MAX_DENSE) and (repeated or not multigrid_pays(unknowns, count))
+    largest_wall = max(200, 8 * math.sqrt(fill) if unknowns.dim > 1 else 0)
+    small_wall = wall_size <= min(largest_wall, MAX_DENSE)
+    return affordable and small_wall and (repeated or not multigrid_pays(unknowns, count))

@@ -1,4 +1,8 @@
-"""Static condensation: SNES sees only the unknowns that carry a law or a bound."""
+"""Static condensation: SNES sees only the unknowns that carry a law or a bound.
+
+These are the *wall*. Each rank eliminates its own *interior*. The *seams* are the unknowns that keep the
+ranks' interiors apart; with the wall they are the *border*, whose dense Schur complement is summed on rank 0.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,84 +20,130 @@ from hvi_dolfinx.solver.constraints import Constraints, Discs
 from hvi_dolfinx.solver.elimination import Elimination
 from hvi_dolfinx.solver.nodal_law import NodalLaw
 
-_PRESCRIBED, _INTERIOR, _WALL, _SEAM = range(4)
+_PRESCRIBED = 0
+_INTERIOR = 1
+_WALL = 2
+_SEAM = 3
 
 
 class Condensation:
-    """Each rank eliminates its own interior. Rank 0 then eliminates the seams between the ranks, and keeps
-    the dense Schur complement of the wall: the unknowns with laws or bounds. The methods are collective.
+    """The reduction of a matrix to its wall. The methods are collective, unless they say otherwise.
+
+    Args:
+        comm: The matrix's communicator.
+        matrix: That of an affine operator.
+        constraints: They tell the wall and the prescribed unknowns.
+
+    Attributes:
+        interior, wall, seam: This rank's unknowns of each kind.
+        smooth: Which of its unknowns are eliminated: the interior and the seams.
+        wall_size, dense_size: The unknowns of the wall and of the border, on all ranks.
+        schur: After `factorise`, on rank 0: the wall's Schur complement.
+        definite: After `factorise`: whether what this rank eliminated of a symmetric matrix is definite.
     """
 
+    schur: np.ndarray
+    definite: bool
+
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, constraints: Constraints) -> None:
-        self.comm, self.matrix = comm, matrix
+        self.comm = comm
+        self.matrix = matrix
+        self._first_row = matrix.getOwnershipRange()[0]
         self._rows = rows_of(matrix)
-        self._start = matrix.getOwnershipRange()[0]
-        self._transposed = self._rows.T.tocsr() if comm.size == 1 else rows_of(matrix.transpose(PETSc.Mat()))
-        kind = np.where(constraints.nonsmooth, _WALL, np.where(constraints.fixed, _PRESCRIBED, _INTERIOR))
-        # Of two interior neighbours on different ranks, the one on the higher rank joins the seam.
-        for rows in (self._rows, self._transposed) if comm.size > 1 else ():
-            across = np.flatnonzero(rows.indices < self._start)
-            across = across[fetch(comm, kind, rows.indices[across]) == _INTERIOR]
-            touching = np.searchsorted(rows.indptr, across, "right") - 1
-            kind[touching[kind[touching] == _INTERIOR]] = _SEAM
-        self.interior, self.wall, self.seam = (
-            np.flatnonzero(kind == each) for each in (_INTERIOR, _WALL, _SEAM)
-        )
-        self._prescribed = np.flatnonzero(kind == _PRESCRIBED)
+        self._columns = self._rows.T.tocsr() if comm.size == 1 else rows_of(matrix.transpose(PETSc.Mat()))
+        kind = self._kinds(constraints)
+        self.interior = np.flatnonzero(kind == _INTERIOR)
+        self.wall = np.flatnonzero(kind == _WALL)
+        self.seam = np.flatnonzero(kind == _SEAM)
         self.smooth = (kind == _INTERIOR) | (kind == _SEAM)
-        self.wall_size, self.seam_size = (comm.allreduce(len(each)) for each in (self.wall, self.seam))
-        self._gathered: tuple[Constraints, Any] | None = None
+        self._prescribed = np.flatnonzero(kind == _PRESCRIBED)
+        self.wall_size = comm.allreduce(len(self.wall))
+        self.dense_size = self.wall_size + comm.allreduce(len(self.seam))
+        # This rank's part of the border, and its places in the dense matrix.
+        self._border = np.r_[self.wall, self.seam]
+        wall_places = first_number(comm, len(self.wall)) + np.arange(len(self.wall))
+        seam_places = self.wall_size + first_number(comm, len(self.seam)) + np.arange(len(self.seam))
+        self._places = np.r_[wall_places, seam_places]
+        self._constraints: Constraints | None = None  # the last that were gathered
+
+    def _kinds(self, constraints: Constraints) -> np.ndarray:
+        kind = np.where(constraints.nonsmooth, _WALL, np.where(constraints.fixed, _PRESCRIBED, _INTERIOR))
+        if self.comm.size == 1:
+            return kind
+        # Of two interior neighbours on different ranks, the one on the higher rank joins the seam.
+        for rows in (self._rows, self._columns):
+            entries = np.flatnonzero(rows.indices < self._first_row)
+            entries = entries[fetch(self.comm, kind, rows.indices[entries]) == _INTERIOR]
+            neighbours = np.searchsorted(rows.indptr, entries, "right") - 1
+            kind[neighbours[kind[neighbours] == _INTERIOR]] = _SEAM
+        return kind
 
     def fits(self, matrix: Any, constraints: Constraints) -> bool:
-        """Whether this rank's part still serves."""
-        if self._gathered and constraints is self._gathered[0]:
-            return matrix is self.matrix
-        wall = np.zeros(len(self.smooth), bool)
-        wall[self.wall] = True
+        """Whether this rank's part still serves another matrix and other constraints. Not collective."""
+        if matrix is not self.matrix:
+            return False
+        if constraints is self._constraints:
+            return True
         smooth = ~constraints.nonsmooth & ~constraints.fixed
-        return matrix is self.matrix and bool(
-            (wall | (~constraints.nonsmooth & (smooth == self.smooth))).all()
-        )
+        suits = ~constraints.nonsmooth & (smooth == self.smooth)
+        suits[self.wall] = True  # the wall can take any constraint
+        return bool(suits.all())
 
     def factorise(self, stiffness: np.ndarray) -> None:
-        """Raises ArithmeticError, on all ranks, if the interior needs pivoting."""
-        comm, size = self.comm, self.wall_size + self.seam_size
-        self._own = np.r_[self.wall, self.seam]
-        place = np.full(len(stiffness), -1)
-        place[self.wall] = first_number(comm, len(self.wall)) + np.arange(len(self.wall))
-        place[self.seam] = self.wall_size + first_number(comm, len(self.seam)) + np.arange(len(self.seam))
-        self._own_places = place[self._own]
-        border = np.empty(size, np.int64)  # global numbers, by place
-        for places, numbers in comm.allgather((self._own_places, self._start + self._own)):
-            border[places] = numbers
-        rows, transposed = self._rows[self.interior], self._transposed[self.interior]
-        own = self._rows[self._own][:, border]
-        del self._rows, self._transposed
-        right, below = rows[:, border], transposed[:, border]
-        self._near = near = np.union1d(right.indices, below.indices)
-        # Any corner that keeps the last pivots away from zero will do: it is subtracted again.
-        corner = 2 * fetch(comm, stiffness, border[near])
-        inner = rows[:, self._start + self.interior]
-        del rows, transposed
-        with agreed(comm):
-            self._local = Elimination(inner, right[:, near], below[:, near].T.tocsr(), corner)
-            del inner
-            self._local.factorise()
-        self.interior = self.interior[self._local.order]
-        self.definite = self._local.definite  # on this rank, if the matrix is symmetric
-        self._sources = np.zeros(len(stiffness), np.intp)
-        self._sources[self.interior[::-1]] = np.arange(len(self.interior))
+        """Eliminate the interior and the seams.
 
-        schur = np.zeros((size, size))
-        schur[np.ix_(near, near)] = self._local.schur
-        schur[self._own_places] += own.toarray()
-        schur, m = self._summed(schur), self.wall_size
-        self.schur, self._to_wall = schur[:m, :m], schur[:m, m:]
-        if comm.rank == 0 and self.seam_size:
-            self.definite &= not scipy.linalg.lapack.dpotrf(schur[m:, m:] + schur[m:, m:].T)[1]
-            self._seam = scipy.linalg.lu_factor(schur[m:, m:], check_finite=False)
-            self._from_wall = scipy.linalg.lu_solve(self._seam, schur[m:, :m], check_finite=False)
-            self.schur = self.schur - self._to_wall @ self._from_wall
+        Args:
+            stiffness: A positive force per unit of each unknown.
+
+        Raises:
+            ArithmeticError: On all ranks, if the interior needs pivoting.
+        """
+        border = np.empty(self.dense_size, np.int64)  # the global number at each place
+        for places, numbers in self.comm.allgather((self._places, self._first_row + self._border)):
+            border[places] = numbers
+        border_rows = self._rows[self._border][:, border]
+        self._eliminate_interior(border, stiffness)
+        schur = np.zeros((self.dense_size, self.dense_size))
+        schur[np.ix_(self._adjacent, self._adjacent)] = self._elimination.schur
+        schur[self._places] += border_rows.toarray()
+        self._eliminate_seams(self._summed(schur))
+
+    def _eliminate_interior(self, border: np.ndarray, stiffness: np.ndarray) -> None:
+        """Memory peaks in the factorisation, so each copy of the matrix goes as soon as it can."""
+        rows = self._rows[self.interior]
+        columns = self._columns[self.interior]
+        del self._rows, self._columns
+        right = rows[:, border]
+        below = columns[:, border]
+        adjacent = np.union1d(right.indices, below.indices)  # the places that this interior touches
+        # Any corner that keeps the last pivots away from zero will do: it is subtracted again.
+        corner = 2 * fetch(self.comm, stiffness, border[adjacent])
+        inner = rows[:, self._first_row + self.interior]
+        del rows, columns
+        with agreed(self.comm):
+            self._elimination = Elimination(inner, right[:, adjacent], below[:, adjacent].T.tocsr(), corner)
+            del inner
+            self._elimination.factorise()
+        self._adjacent = adjacent
+        self.interior = self.interior[self._elimination.order]
+        self.definite = self._elimination.definite
+        self._places_in_sweep = np.zeros(len(stiffness), np.intp)
+        self._places_in_sweep[self.interior[::-1]] = np.arange(len(self.interior))
+
+    def _eliminate_seams(self, schur: np.ndarray) -> None:
+        wall = slice(self.wall_size)
+        seam = slice(self.wall_size, None)
+        self.schur = schur[wall, wall]
+        self._seam_to_wall = schur[wall, seam]
+        if self.comm.rank == 0 and self.dense_size > self.wall_size:
+            _, failed = scipy.linalg.lapack.dpotrf(schur[seam, seam] + schur[seam, seam].T)
+            self.definite &= not failed
+            self._seam_factors = scipy.linalg.lu_factor(schur[seam, seam], check_finite=False)
+            self._wall_to_seam = self._solve_seams(schur[seam, wall])
+            self.schur = self.schur - self._seam_to_wall @ self._wall_to_seam
+
+    def _solve_seams(self, rhs: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lu_solve(self._seam_factors, rhs, check_finite=False)
 
     def _summed(self, array: np.ndarray) -> np.ndarray:
         """The sum over the ranks, valid on rank 0."""
@@ -103,65 +153,94 @@ class Condensation:
             self.comm.Reduce(array, None)
         return array
 
-    def correct(
-        self, x: np.ndarray, force: np.ndarray, solve: Callable[[np.ndarray, np.ndarray], Any]
-    ) -> Any:
-        """Update x in place, given F(x). On rank 0, `solve(wall's x, condensed F)` returns the wall's new x
-        and a report, which is passed on to every rank.
+    def correct[Report](
+        self,
+        x: np.ndarray,
+        force: np.ndarray,
+        solve_wall: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Report]],
+    ) -> Report:
+        """One forward sweep, a solve on the wall, and one backward sweep.
+
+        Args:
+            x: The state, which is updated in place.
+            force: F(x).
+            solve_wall: Called on rank 0 with the wall's x and its condensed F. Returns the wall's new x, and
+                a report.
+
+        Returns:
+            That report, on every rank.
         """
-        m, size = self.wall_size, self.wall_size + self.seam_size
-        both = np.zeros((2, size))
-        both[0, self._own_places], both[1, self._own_places] = x[self._own], force[self._own]
-        both[1, self._near] += self._local.condense(force, self.interior)
-        (old, condensed), answer = self._summed(both), None
+        on_border = np.zeros((2, self.dense_size))
+        on_border[0, self._places] = x[self._border]
+        on_border[1, self._places] = force[self._border]
+        on_border[1, self._adjacent] += self._elimination.condense(force, self.interior)
+        old, condensed_force = self._summed(on_border)
+        answer: Any = None
         with agreed(self.comm):
             if self.comm.rank == 0:
-                new = old.copy()
-                if self.seam_size:
-                    settling = scipy.linalg.lu_solve(self._seam, condensed[m:], check_finite=False)
-                    condensed[:m] -= self._to_wall @ settling
-                new[:m], report = solve(old[:m], condensed[:m])
-                if self.seam_size:
-                    new[m:] -= settling + self._from_wall @ (new[:m] - old[:m])
-                answer = new, old - new, report
-        new, change, report = self.comm.bcast(answer) if self.comm.size > 1 else answer  # type: ignore[misc]
+                new, report = self._solve_border(old, condensed_force, solve_wall)
+                answer = (new, old - new, report)
+        new, step, report = self.comm.bcast(answer) if self.comm.size > 1 else answer
         # Gathering all and mending the few others is far quicker than scattering the interior.
-        kept = x[self._prescribed]
-        x -= np.take(self._local.expand(change[self._near]), self._sources, mode="clip")
-        x[self._prescribed] = kept
-        x[self._own] = new[self._own_places]
+        prescribed = x[self._prescribed]
+        x -= np.take(self._elimination.expand(step[self._adjacent]), self._places_in_sweep, mode="clip")
+        x[self._prescribed] = prescribed
+        x[self._border] = new[self._places]
         return report
 
+    def _solve_border[Report](
+        self,
+        old: np.ndarray,
+        force: np.ndarray,
+        solve_wall: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Report]],
+    ) -> tuple[np.ndarray, Report]:
+        """On rank 0: the border's new values, from the `old` ones and their condensed F."""
+        if self.dense_size == self.wall_size:
+            return solve_wall(old, force)
+        wall = slice(self.wall_size)
+        seam = slice(self.wall_size, None)
+        seam_step = self._solve_seams(force[seam])
+        new_wall, report = solve_wall(old[wall], force[wall] - self._seam_to_wall @ seam_step)
+        new_seam = old[seam] - (seam_step + self._wall_to_seam @ (new_wall - old[wall]))
+        return np.r_[new_wall, new_seam], report
+
     def on_wall(self, values: np.ndarray) -> np.ndarray:
-        """The wall's entries of an array, on rank 0."""
+        """The wall's entries of an array, on rank 0. The other ranks get none."""
         return np.concatenate(self.comm.gather(values[self.wall]) or [values[:0]])
 
     def gathered(self, constraints: Constraints) -> tuple[Constraints, Constraints]:
         """This rank's part of the wall's constraints and, on rank 0, the whole."""
-        if self._gathered is None or self._gathered[0] is not constraints:
+        if constraints is not self._constraints:
             local = constraints.taken(self.wall)
-            self._gathered = constraints, (local, self._joined(local) if self.comm.size > 1 else local)
-        return self._gathered[1]
+            self._on_wall = (local, _gathered(self.comm, local) if self.comm.size > 1 else local)
+            self._constraints = constraints
+        return self._on_wall
 
-    def _joined(self, local: Constraints) -> Constraints:
-        def join(array: Any) -> Any:
-            return np.concatenate(self.comm.gather(array) or [array]) if np.ndim(array) else array
 
-        def join_laws(laws: list[NodalLaw], count: int) -> list[NodalLaw]:
-            offset = first_number(self.comm, count)
-            return [
-                replace(
-                    each,
-                    nodes=join(each.nodes + offset),
-                    weights=join(each.weights),
-                    variables={name: join(each.variables[name]) for name in sorted(each.variables)},
-                )
-                for each in laws
-            ]
+def _gathered(comm: MPI.Comm, local: Constraints) -> Constraints:
+    """The constraints of all ranks in a row, valid on rank 0."""
 
-        discs = local.discs
-        if discs:
-            vectors = join(discs.vectors + first_number(self.comm, len(self.wall)))
-            laws = join_laws(discs.laws, len(discs.vectors))
-            discs = Discs(vectors, join(discs.centre), join(discs.stretch), laws, join(discs.largest))
-        return Constraints(join(local.lower), join(local.upper), join_laws(local.laws, len(self.wall)), discs)
+    def joined(array: Any) -> Any:
+        return np.concatenate(comm.gather(array) or [array]) if np.ndim(array) else array
+
+    def joined_law(law: NodalLaw, first_node: int) -> NodalLaw:
+        return replace(
+            law,
+            nodes=joined(law.nodes + first_node),
+            weights=joined(law.weights),
+            variables={name: joined(law.variables[name]) for name in sorted(law.variables)},
+        )
+
+    first_unknown = first_number(comm, len(local.lower))
+    discs = local.discs
+    if discs:
+        first_vector = first_number(comm, len(discs.vectors))
+        discs = Discs(
+            joined(discs.vectors + first_unknown),
+            joined(discs.centre),
+            joined(discs.stretch),
+            [joined_law(law, first_vector) for law in discs.laws],
+            joined(discs.largest),
+        )
+    laws = [joined_law(law, first_unknown) for law in local.laws]
+    return Constraints(joined(local.lower), joined(local.upper), laws, discs)

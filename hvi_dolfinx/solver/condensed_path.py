@@ -1,6 +1,7 @@
 """The path that solves on the wall alone."""
 
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -14,8 +15,11 @@ from hvi_dolfinx.solver.choice import TRUSTED_CONDENSED
 from hvi_dolfinx.solver.condensation import Condensation
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.dense import DenseSolver
+from hvi_dolfinx.solver.failures import deferring
 from hvi_dolfinx.solver.fields import Fields
-from hvi_dolfinx.solver.floating import LooseBodies, Motions
+from hvi_dolfinx.solver.floating import Motions
+from hvi_dolfinx.solver.hierarchy import Grids
+from hvi_dolfinx.solver.loose_bodies import LooseBodies
 from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Unknowns
 from hvi_dolfinx.solver.options import Solver
@@ -25,13 +29,22 @@ from hvi_dolfinx.solver.slip import pieces_at
 from hvi_dolfinx.solver.starts import fills_a_region
 from hvi_dolfinx.solver.whole_path import Wall, WholePath
 
+_MAX_ROUNDS = 4  # of the two sweeps. Those after the first are iterative refinement
+
 
 class CondensedPath:
     """SNES on the wall's dense Schur complement, on rank 0. The certificate is taken on the whole system.
 
     The error bound splits in two: the interior's response to its own residual is found once, and the wall's
-    response to the condensed one at each solve. Raises ArithmeticError if the matrix cannot be condensed.
-    Collective.
+    response to the condensed one at each solve. Collective.
+
+    Args:
+        unknowns, options, user: As in `WholePath`.
+        condensation: Of the operator's matrix, not yet factorised.
+        operator: The first to be solved. The later ones share its matrix.
+
+    Raises:
+        ArithmeticError: If the interior is singular, indefinite or ill-conditioned.
     """
 
     def __init__(
@@ -41,76 +54,60 @@ class CondensedPath:
         user: UserOptions,
         condensation: Condensation,
         operator: AffineOperator,
-        constraints: Constraints,
     ) -> None:
         self.comm = unknowns.comm
         self.condensation = condensation
         zero = np.zeros(unknowns.size)
         stiffness = operator.stiffness(zero)
-        prescribed = ~condensation.smooth
-        prescribed[condensation.wall] = False
+        on_wall = np.zeros(unknowns.size, bool)
+        on_wall[condensation.wall] = True
+        prescribed = ~condensation.smooth & ~on_wall
         symmetric = is_symmetric(self.comm, operator.matrix, stiffness)
         loose = LooseBodies(unknowns)(operator, zero, prescribed)
-        if any(each.unheld(~condensation.smooth).count or not symmetric for each in loose):
+        if any(motions.unheld(~condensation.smooth).count or not symmetric for motions in loose):
             raise ArithmeticError("the interior is singular")
         condensation.factorise(stiffness)
         if not unknowns.convex and anywhere(self.comm, not condensation.definite):
             raise ArithmeticError("the interior is indefinite")
-        weights = self._probe(stiffness)
-        self._stiffness = condensation.on_wall(stiffness)
-        self._compliance = condensation.smooth / stiffness
-        self._bodies = [each.body.unknowns for each in loose]
-        self._loose = [self._on_wall(each.unheld(prescribed)) for each in loose]
-        self._pattern = condensation.on_wall(unknowns.pattern())
-        wall = Unknowns(
-            MPI.COMM_SELF,
-            len(self._stiffness),
-            unknowns.dim,
-            convex=unknowns.convex,
-            pattern=self._wall_pattern,
-        )
-        weights = np.maximum(np.abs(weights), self._stiffness) if self.comm.rank == 0 else self._stiffness
-        region = fills_a_region(self.comm, constraints.nonsmooth, unknowns.dim)
-        self._wall = WholePath(
-            wall, options, user, lambda *_: DenseSolver(symmetric), Wall(self._wall_motions, weights, region)
-        )
-        self._symmetric = symmetric
-        self._product: tuple[np.ndarray, np.ndarray] | None = None  # the last x, and the matrix times it
-
-    def _wall_pattern(self, *_: object) -> np.ndarray:
-        return self._pattern
-
-    def _wall_motions(self, *_: object) -> list[Motions]:
-        return self._loose
-
-    def _probe(self, stiffness: np.ndarray) -> np.ndarray:
-        """Find the interior's condition number, and return the load that it passes on to the wall."""
-        response = np.zeros(len(stiffness))
-        load = -irregular(self.comm.rank, stiffness)
-        weights = self.condensation.correct(response, load, lambda y, condensed: (y, condensed))
-        self._interior_condition = size_of(self.comm, response)
+        self._interior_condition, condensed_load = self._probe_interior(stiffness)
         if not self._interior_condition <= TRUSTED_CONDENSED:
             raise ArithmeticError("the interior is ill-conditioned")
-        return weights
 
-    def _on_wall(self, motions: Motions) -> Motions:
-        size = len(self._compliance)
+        self._symmetric = symmetric
+        self._compliance = condensation.smooth / stiffness
+        self._wall_stiffness = condensation.on_wall(stiffness)
+        self._loose_bodies = [motions.body.unknowns for motions in loose]
+        self._wall_motions = [self._motions_on_wall(motions.unheld(prescribed)) for motions in loose]
+        self._last_product: tuple[np.ndarray, np.ndarray] | None = None  # an x, and the matrix times it
 
+        weights = self._wall_stiffness
+        if self.comm.rank == 0:
+            weights = np.maximum(np.abs(condensed_load), weights)
+        motions = self._wall_motions
+        wall = Wall(lambda *_: motions, weights, fills_a_region(self.comm, on_wall, unknowns.dim))
+        pattern = condensation.on_wall(unknowns.pattern())
+        dense = Unknowns(
+            MPI.COMM_SELF, len(pattern), unknowns.dim, convex=unknowns.convex, pattern=pattern.copy
+        )
+        self._wall_path = WholePath(
+            dense, options, user, lambda _: DenseSolver(symmetric), Grids(dense), wall
+        )
+
+    def _probe_interior(self, stiffness: np.ndarray) -> tuple[float, np.ndarray]:
+        """The interior's condition number, and the load that the error bound's weights pass to the wall."""
+        response = np.zeros(len(stiffness))
+        force = -irregular(self.comm.rank, stiffness)
+        condensed_load = self.condensation.correct(response, force, lambda y, condensed: (y, condensed))
+        return size_of(self.comm, response), condensed_load
+
+    def _motions_on_wall(self, motions: Motions) -> Motions:
         def gathered(values: np.ndarray) -> np.ndarray:
-            return self.condensation.on_wall(motions.spread(values, size))
+            return self.condensation.on_wall(motions.extended(values, len(self._compliance)))
 
         rows = np.flatnonzero(gathered(np.ones(len(motions.basis))))
         named = {name: gathered(values)[rows] for name, values in motions.body.motions.items()}
         basis = np.column_stack([gathered(column)[rows] for column in motions.basis.T])
         return Motions(MPI.COMM_SELF, Body(rows, named, motions.body.place), basis, basis)
-
-    def _gross_on_wall(self, operator: AffineOperator, x: np.ndarray) -> np.ndarray:
-        """The size of the loads on each loose body, shared out over its part of the wall."""
-        result = np.zeros(len(self._stiffness))
-        for rows, on_wall in zip(self._bodies, self._loose, strict=True):
-            gross = total(self.comm, operator.gross_load(x)[rows].sum())
-            result[on_wall.body.unknowns] = gross / max(len(on_wall.body.unknowns), 1)
-        return result
 
     def solve(
         self,
@@ -121,54 +118,74 @@ class CondensedPath:
         aim: float | None,
     ) -> Outcome:
         """As `WholePath.solve`. An infinite condition number says that this path will not do."""
-        comm = self.comm
         condensation = self.condensation
-        local, whole = condensation.gathered(constraints)
+        local_constraints, wall_constraints = condensation.gathered(constraints)
         x = constraints.projected(x)
         certificate = Certificate(operator, x)
-        if self._product and not differ(comm, x, self._product[0]):
-            force = self._product[1] - operator.load
+        if self._last_product and not differ(self.comm, x, self._last_product[0]):
+            force = self._last_product[1] - operator.load
         else:
             force = operator.residual(x)
-        gross = self._gross_on_wall(operator, x)
-        origin = None if operator.origin is None else condensation.on_wall(operator.origin)
-
-        def solve_wall(y: np.ndarray, condensed: np.ndarray) -> tuple[np.ndarray, Outcome]:
-            none = np.empty(0)
-            if not len(y):
-                return y, Outcome(none, none, 0, 1, ConvergedReason.CONVERGED, stable=self._symmetric or None)
-            load = condensation.schur @ y - condensed
-            reduced = _Wall(Fields(MPI.COMM_SELF), condensation.schur, load, stiffness=self._stiffness)
-            reduced.gross = gross
-            reduced.origin = origin
-            reduced.inherited = np.max(operator.inherited)
-            # Any bound that is cheap will do, if it leaves room for the interior's part.
-            found = self._wall.solve(reduced, whole, y, target, aim and aim / 10)
-            return found.x, replace(found, x=none, force=none)
+        wall_operator = self._wall_operator(operator, x)
 
         steps = 0
-        target = tolerance / 2
-        for _ in range(4):  # further rounds are iterative refinement
+        wall_tolerance = tolerance / 2
+        for _ in range(_MAX_ROUNDS):
+            solve_wall = partial(self._solve_wall, wall_operator, wall_constraints, wall_tolerance, aim)
             outcome = condensation.correct(x, force, solve_wall)
             steps += outcome.steps
             force = operator.residual(x)
             with np.errstate(all="ignore"):
-                residual, level = self._residuals(certificate, local, x, force)
-            if not condensation.wall_size and comm.rank == 0:  # the sweeps were the step
-                log_step("exact" if origin is None else "refinement", 0, 0, residual)
+                residual, level = self._residuals(certificate, local_constraints, x, force)
+            if not condensation.wall_size and self.comm.rank == 0:  # the sweeps were the step
+                log_step("refinement" if operator.is_correction else "exact", 0, 0, residual)
             if residual <= tolerance or not outcome.converged:
                 break
-            target /= 10
+            wall_tolerance /= 10
+
         condition = self._interior_condition + outcome.condition
         outcome = replace(outcome, x=x, force=force, certificate=residual, steps=steps, condition=condition)
         if residual <= tolerance and outcome.reason is not ConvergedReason.NOT_HELD:
-            self._product = x, force + operator.load
+            self._last_product = (x, force + operator.load)
             unbounded = outcome.error is not None and np.isinf(outcome.error).any()
             error = np.full(operator.fields.count, np.inf if unbounded else condition * level)
             return replace(outcome, reason=ConvergedReason.CONVERGED, error=None if aim is None else error)
         if outcome.converged:
             return replace(outcome, reason=ConvergedReason.ROUNDING, condition=np.inf)
         return replace(outcome, error=None)
+
+    def _wall_operator(self, operator: AffineOperator, x: np.ndarray) -> "_WallOperator":
+        """The condensed operator, still without its load."""
+        stiffness = self._wall_stiffness
+        no_load = np.zeros(len(stiffness))
+        result = _WallOperator(Fields(MPI.COMM_SELF), self.condensation.schur, no_load, stiffness=stiffness)
+        result.inherited = np.max(operator.inherited)
+        if operator.origin is not None:
+            result.origin = self.condensation.on_wall(operator.origin)
+        result.body_loads = np.zeros(len(stiffness))
+        for unknowns, motions in zip(self._loose_bodies, self._wall_motions, strict=True):
+            gross = total(self.comm, operator.gross_load(x)[unknowns].sum())
+            result.body_loads[motions.body.unknowns] = gross / max(len(motions.body.unknowns), 1)
+        return result
+
+    def _solve_wall(
+        self,
+        operator: AffineOperator,
+        constraints: Constraints,
+        tolerance: float,
+        aim: float | None,
+        y: np.ndarray,
+        force: np.ndarray,
+    ) -> tuple[np.ndarray, Outcome]:
+        """On rank 0: the wall's solution from y, where the condensed F is `force`; and the bare outcome."""
+        empty = np.empty(0)
+        if not len(y):
+            return y, Outcome(empty, empty, 0, 1, ConvergedReason.CONVERGED, stable=self._symmetric or None)
+        operator.load = self.condensation.schur @ y - force
+        # Any bound that is cheap will do, if it leaves room for the interior's part.
+        with deferring(MPI.COMM_SELF):  # here a law raises at once, and `correct` tells the other ranks
+            outcome = self._wall_path.solve(operator, constraints, y, tolerance, aim and aim / 10)
+        return outcome.x, replace(outcome, x=empty, force=empty)
 
     def _residuals(
         self, certificate: Certificate, local: Constraints, x: np.ndarray, force: np.ndarray
@@ -178,21 +195,24 @@ class CondensedPath:
         operator = certificate.operator
         stiffness = operator.stiffness(x)
         sizes = certificate.sizes(x, stiffness)
-        scale = certificate.scale(x, force, stiffness, sizes)
+        scale = certificate.scale(force, stiffness, sizes)
         pieces = pieces_at(local, x[wall], force[wall], stiffness[wall])
         distances = force * self._compliance
         distances[wall] = np.maximum(np.abs(pieces.excess) - pieces.rounding, 0) / pieces.stiffness
-        gap = size_of(self.comm, distances)
-        scale = np.maximum(scale, 1e-300)
-        residual = size_of(self.comm, distances / scale) if np.ndim(scale) else gap / scale
-        data = 0.0 if operator.origin is None else largest(self.comm, operator.gross_load(x) / stiffness)
-        return residual, gap + ROUNDING * (sizes.max() + data)
+        distance = size_of(self.comm, distances)
+        residual = size_of(self.comm, distances / scale) if np.ndim(scale) else distance / scale
+        data = largest(self.comm, operator.gross_load(x) / stiffness) if operator.is_correction else 0.0
+        return residual, distance + ROUNDING * (sizes.max() + data)
 
 
-class _Wall(AffineOperator):
-    """The condensed operator. Its load has been summed, so the size of its terms is given apart."""
+class _WallOperator(AffineOperator):
+    """The condensed operator. Its load has been summed, so the size of its terms is given apart.
 
-    gross: np.ndarray
+    Attributes:
+        body_loads: The size of the loads on each loose body, shared out over its part of the wall.
+    """
+
+    body_loads: np.ndarray
 
     def gross_load(self, x: np.ndarray) -> np.ndarray:
-        return np.abs(self.load) + self.gross
+        return np.abs(self.load) + self.body_loads

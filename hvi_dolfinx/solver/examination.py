@@ -1,32 +1,50 @@
 """Examining a stationary point: how far it is from the solution, and whether it is a local minimiser."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hvi_dolfinx.parallel import anywhere
-from hvi_dolfinx.solver.accuracy import ErrorBound, Sensitivity, residual_level, supersolution
+from hvi_dolfinx.solver.accuracy import ErrorBound, Sensitivity, irregular, residual_level, supersolution
 from hvi_dolfinx.solver.algebra import Matrix, diagonal, dot, is_symmetric, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.curvature import Curvature
+from hvi_dolfinx.solver.floating import FindLooseMotions
 from hvi_dolfinx.solver.linear import LinearSolver
-from hvi_dolfinx.solver.newton import LooseMotions
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.reasons import Outcome
-from hvi_dolfinx.solver.stability import descent, descent_along
+from hvi_dolfinx.solver.stability import Descent, descent, descent_along
 from hvi_dolfinx.solver.system import ReducedSystem
 
 
+@dataclass(frozen=True)
+class _WorstCase:
+    """The condition number of a constant matrix with only the `fixed` unknowns held, and the laws' `falls`.
+
+    Any active set and any slopes leave the system stiffer, and so definite if it was. One solve thus serves a
+    whole time loop.
+    """
+
+    fixed: np.ndarray
+    falls: np.ndarray
+    condition: float
+
+    def covers(self, fixed: np.ndarray, falls: np.ndarray) -> bool:
+        return not ((self.fixed & ~fixed).any() or (falls > self.falls).any())
+
+
 class Examiner:
-    """Collective.
+    """Bounds the error of one stationary point after another, and tests each for a way down. Collective.
 
     Args:
+        unknowns: What is known of them.
         linear: The path's linear solver.
-        default: Makes one without the user's options, for when theirs cannot answer.
+        make_trusted: Makes one without the user's options, for when theirs cannot answer.
+        loose_motions: Finds the motions that only laws and bounds can hold.
         weights: Those of the error bound, if they are not the stiffness.
     """
 
@@ -34,163 +52,158 @@ class Examiner:
         self,
         unknowns: Unknowns,
         linear: LinearSolver,
-        default: Callable[[], LinearSolver],
-        loose: LooseMotions,
+        make_trusted: Callable[[], LinearSolver],
+        loose_motions: FindLooseMotions,
         weights: np.ndarray | None,
     ) -> None:
         self.unknowns = unknowns
         self.comm = unknowns.comm
         self.linear = linear
-        self.default = default
-        self.loose = loose
+        self.make_trusted = make_trusted
+        self.loose_motions = loose_motions
         self.weights = weights
-        self._matrix: Matrix | None = None  # of the last solve
-        self._symmetric = False  # whether it has an energy
-        self._worst: tuple[np.ndarray, np.ndarray, float] | None = (
-            None  # prescribed unknowns, falls, condition
-        )
+        self._matrix: Matrix | None = None  # of the last operator, if that was affine
+        self._has_energy = False  # that operator
+        self._worst_case: _WorstCase | None = None
 
     @cached_property
-    def pattern(self) -> np.ndarray:
+    def _pattern(self) -> np.ndarray:
         return self.unknowns.pattern()
 
     def examine(
         self, operator: Operator, outcome: Outcome, pieces: Pieces, aim: float
     ) -> tuple[Outcome, np.ndarray | None]:
-        """The outcome with its error and its stability; and a lower state to go on from, if it is a saddle.
+        """Find the error and the stability of an outcome.
 
-        `aim` is the error, over the spread of x, for which a cheaper and looser bound will do.
+        Args:
+            operator: F.
+            outcome, pieces: As `Newton.solve` returned them.
+            aim: The error, over the spread of x, for which a cheaper and looser bound will do.
+
+        Returns:
+            The outcome with those findings; and a lower state to go on from, if it is a saddle.
         """
-        repeated = isinstance(operator, AffineOperator) and operator.matrix is self._matrix
-        if not repeated:
+        if isinstance(operator, AffineOperator) and operator.matrix is self._matrix:
+            if outcome.converged and (examined := self._by_worst_case(operator, outcome, pieces, aim)):
+                return examined, None
+        else:
+            self._has_energy = self._is_gradient(operator, pieces)
             self._matrix = operator.matrix if isinstance(operator, AffineOperator) else None
-            self._symmetric = self._has_energy(operator, pieces)
-            self._worst = None
-        has_energy = self._symmetric
-        if (
-            repeated
-            and outcome.converged
-            and (known := self._by_worst_case(operator, pieces, aim, has_energy))
-        ):
-            return replace(outcome, error=known[0], condition=known[1], stable=has_energy or None), None
-        suspect = not self.unknowns.convex or anywhere(self.comm, pieces.constraints.may_fall)
-        tested = has_energy and suspect
-        found = self._sensitivity(operator, pieces, definite=tested)
-        way = None
-        if tested and (not found.definite or operator.ill_conditioned):
-            if outcome.converged:
-                way = descent(operator, pieces, found.system, self.linear, self.pattern)
-            if not found.definite:
-                found = self._sensitivity(operator, pieces, definite=False)
-        if tested and way is None and outcome.converged:
+            self._worst_case = None
+        may_be_concave = not self.unknowns.convex or anywhere(self.comm, pieces.constraints.may_fall)
+        if self._has_energy and may_be_concave:
+            sensitivity, way_down = self._second_order_test(operator, outcome, pieces)
+        else:
+            sensitivity = self._sensitivity(operator, pieces, definite=False)
+            way_down = None
+        stable = way_down is None if self._has_energy else None
+        examined = replace(outcome, error=sensitivity.error, condition=sensitivity.condition, stable=stable)
+        return examined, way_down.x if way_down else None
+
+    def _second_order_test(
+        self, operator: Operator, outcome: Outcome, pieces: Pieces
+    ) -> tuple[Sensitivity, Descent | None]:
+        """Seek a way down: along a negative curvature, and then along the directions of next to none."""
+        sensitivity = self._sensitivity(operator, pieces, definite=True)
+        way_down = None
+        if outcome.converged and (not sensitivity.definite or operator.ill_conditioned):
+            way_down = descent(operator, pieces, sensitivity.system, self.linear, self._pattern)
+        if not sensitivity.definite:
+            sensitivity = self._sensitivity(operator, pieces, definite=False)
+        if outcome.converged and way_down is None:
             # A linear operator has no kink that a state without a step could sit on.
             unmoved = not outcome.steps and not isinstance(operator, AffineOperator)
-            way = descent_along(operator, pieces, self._flat_directions(operator, pieces, found, unmoved))
-        stable = way is None if has_energy else None
-        return replace(outcome, error=found.error, condition=found.condition, stable=stable), (
-            way.x if way else None
-        )
+            directions = self._flat_directions(operator, pieces, sensitivity, unmoved)
+            way_down = descent_along(operator, pieces, directions)
+        return sensitivity, way_down
 
     def _flat_directions(
-        self, operator: Operator, pieces: Pieces, found: Sensitivity, unmoved: bool
+        self, operator: Operator, pieces: Pieces, sensitivity: Sensitivity, unmoved: bool
     ) -> list[np.ndarray]:
         """Those along which the curvature may be zero, so that only the energy itself can tell."""
         directions = []
-        for body in self.loose(operator, pieces.x, pieces.constraints.fixed):
-            free = body.unheld(~found.system.free)
-            for motion in (free.spread(column, len(pieces.x)) for column in free.basis.T):
-                directions.append(motion * np.copysign(1, dot(self.comm, motion, 1 + self.pattern / 2)))
-        if found.response is not None and (unmoved or found.condition > 1e9):
-            directions.append(found.response)
-        return [each / size for each in directions if (size := size_of(self.comm, each))]
+        for motions in self.loose_motions(operator, pieces.x, pieces.constraints.fixed):
+            free = motions.unheld(~sensitivity.system.free)
+            for column in free.basis.T:
+                motion = free.extended(column, len(pieces.x))
+                sense = np.copysign(1, dot(self.comm, motion, 1 + self._pattern / 2))  # the same on any ranks
+                directions.append(motion * sense)
+        if sensitivity.response is not None and (unmoved or sensitivity.condition > 1e9):
+            directions.append(sensitivity.response)
+        return [direction / size for direction in directions if (size := size_of(self.comm, direction))]
 
     def _sensitivity(self, operator: Operator, pieces: Pieces, definite: bool) -> Sensitivity:
-        if not self.linear.trusted and (definite or operator.ill_conditioned or operator.origin is not None):
-            self.linear = self.default()
-        loose = self.loose(operator, pieces.x, pieces.constraints.fixed)
+        """The user's linear solver serves only where its answer is checked, and only while it passes."""
+        unchecked = definite or operator.ill_conditioned or operator.is_correction
+        if unchecked and not self.linear.trusted:
+            self.linear = self.make_trusted()
+        loose = self.loose_motions(operator, pieces.x, pieces.constraints.fixed)
         bound = ErrorBound(operator, pieces, self.linear, loose, definite, self.weights)
-        found = bound.of_state() if operator.origin is None else bound.of_correction()
-        if found.condition == np.inf and not self.linear.trusted:
-            self.linear = self.default()
+        sensitivity = bound.of_correction() if operator.is_correction else bound.of_state()
+        if sensitivity.condition == np.inf and not self.linear.trusted:
+            self.linear = self.make_trusted()
             return self._sensitivity(operator, pieces, definite)
-        return found
+        return sensitivity
 
-    def _has_energy(self, operator: Operator, pieces: Pieces) -> bool:
+    def _is_gradient(self, operator: Operator, pieces: Pieces) -> bool:
         """Whether F is the gradient of an energy that is to be minimised, and not a saddle-point problem."""
         x = pieces.x
+        fields = operator.fields
         matrix = operator.derivative(x)
         if not is_symmetric(self.comm, matrix, pieces.stiffness):
             return False
-        fields = operator.fields
-        if (
-            fields.count > 1
-            and not isinstance(matrix, np.ndarray)
-            and not fields.sizes(diagonal(matrix).clip(0)).all()
-        ):
-            return False
+        if fields.count > 1 and not fields.sizes(diagonal(matrix).clip(0)).all():
+            return False  # a field without a positive diagonal is a Lagrange multiplier
         least, greatest = fields.ranges(x)
         if isinstance(operator, AffineOperator) or (greatest - least > 1e-6 * np.abs(greatest)).all():
             return True
         # Many a Jacobian is symmetric at a constant state only.
-        nearby = x + 1e-4 * fields.at_rows(np.where(greatest, np.abs(greatest), 1e-2)) * self.pattern
+        nearby = x + 1e-4 * fields.at_rows(np.where(greatest, np.abs(greatest), 1e-2)) * self._pattern
         return is_symmetric(self.comm, operator.derivative(nearby), pieces.stiffness)
 
     def _by_worst_case(
-        self, operator: Operator, pieces: Pieces, aim: float, has_energy: bool
-    ) -> tuple[np.ndarray, float] | None:
-        """The error and the condition from one solve for a whole time loop, if that bound meets the aim.
-
-        That solve holds only the prescribed values, and gives each law its steepest fall. Any active set and
-        any slopes leave the system stiffer, and so definite if it was.
-        """
-        if (
-            not isinstance(operator, AffineOperator)
-            or operator.origin is not None
-            or operator.ill_conditioned
-        ):
+        self, operator: AffineOperator, outcome: Outcome, pieces: Pieces, aim: float
+    ) -> Outcome | None:
+        """The outcome, examined with the `_WorstCase` of its matrix, if that bound meets the aim."""
+        if operator.is_correction or operator.ill_conditioned:
             return None
-        constraints = pieces.constraints
-        falls = _steepest_falls(constraints)
-        worst = self._worst
-        if worst is None or (
-            worst[2] < np.inf
-            and anywhere(self.comm, (worst[0] & ~constraints.fixed).any() or (falls > worst[1]).any())
-        ):
-            # A law that steepens from step to step would need a new solve each time.
-            falls = falls if worst is None else 2 * falls
-            self._worst = worst = (
-                constraints.fixed,
-                falls,
-                self._worst_condition(operator, pieces, falls, has_energy),
-            )
-        sizes = Certificate(operator, pieces.x).sizes(pieces.x, pieces.stiffness)
-        error = worst[2] * residual_level(operator, pieces, pieces.stiffness, sizes)
-        least, greatest = operator.fields.ranges(pieces.x)
-        if worst[2] < np.inf and (error <= aim * (greatest - least)).all():
-            return np.full(operator.fields.count, error), worst[2]
-        return None
-
-    def _worst_condition(
-        self, operator: AffineOperator, pieces: Pieces, falls: np.ndarray, definite: bool
-    ) -> float:
         fixed = pieces.constraints.fixed
-        unbounded = anywhere(self.comm, not (falls <= pieces.stiffness).all())
-        if unbounded or not self.linear.trusted or self.loose(operator, pieces.x, fixed):
-            return np.inf
+        falls = _steepest_falls(pieces.constraints)
+        worst = self._worst_case
+        if worst is None:
+            worst = self._new_worst_case(operator, pieces, falls)
+        elif worst.condition < np.inf and anywhere(self.comm, not worst.covers(fixed, falls)):
+            # With room to spare, or a law that steepens from step to step would need a new solve each time.
+            worst = self._new_worst_case(operator, pieces, 2 * falls)
+        self._worst_case = worst
+        if worst.condition == np.inf:
+            return None
+        sizes = Certificate(operator, pieces.x).sizes(pieces.x, pieces.stiffness)
+        error = worst.condition * residual_level(operator, pieces, pieces.stiffness, sizes)
+        least, greatest = operator.fields.ranges(pieces.x)
+        if not (error <= aim * (greatest - least)).all():
+            return None
+        errors = np.full(operator.fields.count, error)
+        return replace(outcome, error=errors, condition=worst.condition, stable=self._has_energy or None)
+
+    def _new_worst_case(self, operator: AffineOperator, pieces: Pieces, falls: np.ndarray) -> _WorstCase:
+        fixed = pieces.constraints.fixed
+        too_steep = anywhere(self.comm, not (falls <= pieces.stiffness).all())
+        if too_steep or not self.linear.trusted or self.loose_motions(operator, pieces.x, fixed):
+            return _WorstCase(fixed, falls, np.inf)
         system = ReducedSystem(self.comm, operator.matrix, Curvature(-falls), pieces.stiffness, ~fixed)
-        weights = pieces.stiffness if self.weights is None else self.weights
-        load = weights * np.random.default_rng(self.comm.rank).uniform(1, 2, len(weights))
-        suspect = not self.unknowns.convex or anywhere(self.comm, falls.any())
-        response = supersolution(system, self.linear, load, suspect)
-        return np.inf if response is None else size_of(self.comm, response)
+        load = irregular(self.comm.rank, pieces.stiffness if self.weights is None else self.weights)
+        may_be_concave = not self.unknowns.convex or anywhere(self.comm, falls.any())
+        response = supersolution(system, self.linear, load, definite=may_be_concave)
+        return _WorstCase(fixed, falls, np.inf if response is None else size_of(self.comm, response))
 
 
 def _steepest_falls(constraints: Constraints) -> np.ndarray:
     """For each unknown, a bound on the negative curvature that the laws can add."""
     result = np.zeros(len(constraints.lower))
-    for each in constraints.laws:
-        if each.steepest_fall:
-            result += np.bincount(each.nodes, each.steepest_fall * each.weights, len(result))
+    for law in constraints.laws:
+        if law.steepest_fall:
+            result += np.bincount(law.nodes, law.steepest_fall * law.weights, len(result))
     if discs := constraints.discs:
         result[discs.vectors] += _steepest_falls(discs.radial)[:, None] * discs.stretch**2
         if discs.repel:

@@ -1,10 +1,9 @@
-"""The solver's entrance: choose a path, solve, refine, and return nothing that is not certified."""
+"""The solver's entrance: solve, refine if need be, and return nothing that is not certified."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -12,24 +11,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError, InputError
-from hvi_dolfinx.parallel import anywhere, largest, total, warn
-from hvi_dolfinx.solver import choice
+from hvi_dolfinx.parallel import anywhere, largest
 from hvi_dolfinx.solver.accuracy import ROUNDING
 from hvi_dolfinx.solver.certificate import Certificate
+from hvi_dolfinx.solver.choice import TRUSTED_PRECISE
 from hvi_dolfinx.solver.constraints import Constraints
-from hvi_dolfinx.solver.hierarchy import algebraic_prolongations
-from hvi_dolfinx.solver.ksp import FieldSplits
-from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
+from hvi_dolfinx.solver.derived_operators import agreed_operator
+from hvi_dolfinx.solver.failures import deferring, forget_cached, raise_deferred
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
-from hvi_dolfinx.solver.petsc_options import UserOptions
+from hvi_dolfinx.solver.paths import Paths
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
-from hvi_dolfinx.solver.refinement import Spread, refined
+from hvi_dolfinx.solver.refinement import Refinement, Spread
 from hvi_dolfinx.solver.slip import pieces_at
-from hvi_dolfinx.solver.whole_path import WholePath
-
-if TYPE_CHECKING:
-    from hvi_dolfinx.solver.condensed_path import CondensedPath
 
 
 @dataclass
@@ -37,9 +31,11 @@ class Solution:
     """A certified state.
 
     Attributes:
+        x: The owned unknowns.
         force: F(x), the opposite of the multipliers and reactions.
         constraints: Those that x satisfies.
         residual: The scaled residual against the true law.
+        iterations: The Newton steps taken.
         error: The algebraic error, over the spread of x.
         stable: Whether x is a local minimiser of the energy; None if there is no energy.
         smooth_energy: Gives the energy of F alone. Collective.
@@ -56,9 +52,14 @@ class Solution:
 
 
 class InclusionSolver:
-    """Solves one inclusion after another on the same unknowns, keeping whatever still serves. Collective.
+    """Solves one inclusion 0 ∈ F(x) + Σ w ∂j(x) + N(x) after another on the same unknowns. Collective.
+
+    It keeps whatever still serves: factors, hierarchies and bounds on the condition number. A failure of a
+    law or of the operator on one rank is raised on all.
 
     Args:
+        unknowns: What is known of them.
+        options: The user's settings.
         repeated: Many solves will share one matrix, which makes a factorisation worth its price.
         constant: The matrix is expected to stay the same.
         evolving: The solves are the steps of one evolution, and so share a scale.
@@ -66,6 +67,9 @@ class InclusionSolver:
     Attributes:
         limit: The largest algebraic error that counts as converged.
         aim: The algebraic error that needs no refinement.
+
+    Raises:
+        InputError: If the settings do not suit the unknowns.
     """
 
     def __init__(
@@ -80,45 +84,47 @@ class InclusionSolver:
         self.unknowns = unknowns
         self.options = options
         self.comm = unknowns.comm
-        self.repeated = repeated
-        self.count = self.comm.allreduce(unknowns.size)
         self.limit = max(1e-6, 1e4 * options.tolerance)
         self.aim = self.limit / 2
-        self._may_condense = constant
-        self._peak: np.ndarray | float | None = 0.0 if evolving else None  # the largest state so far
-        self._condensed: CondensedPath | None = None
-        self._uncondensable: object = None  # a matrix that proved so
-        self._whole: WholePath | None = None
-        self._ill_conditioned = False
-        self._regularized: tuple[Constraints, Constraints] | None = None
-        self._user = UserOptions(self.comm, options.petsc, unknowns.split_names or ())
-        if options.path == "condensed":
-            if unknowns.preconditioned:
-                raise InputError("a condensed wall is solved by LAPACK, which takes no P", "solver.path")
-            for key in self._user.linear:
-                warn(self.comm, f"solver.petsc.{key} has no effect: a condensed wall is solved by LAPACK")
-        choice.require_start(unknowns, options)
+        self._paths = Paths(unknowns, options, repeated, constant)
+        self._evolving = evolving
+        self._peak_sizes: np.ndarray | float = 0.0  # of each field, over the evolution so far
+        self._regularized: tuple[Constraints, Constraints] | None = None  # the last true ones, and theirs
 
     @property
     def path(self) -> str:
-        return "condensed" if self._condensed else self._whole.linear.path if self._whole else "none"
+        """The linear algebra in use: "condensed", "direct", "multigrid" or "custom"; at first "none"."""
+        return self._paths.name
 
     def smoothed(self, true: Constraints) -> Constraints:
         """The constraints that are really solved: the true ones, unless a fixed regularisation is set."""
         if self.options.regularization is None:
             return true
         if self._regularized is None or self._regularized[0] is not true:
-            self._regularized = true, true.regularized(self.options.regularization)
+            self._regularized = (true, true.regularized(self.options.regularization))
         return self._regularized[1]
 
     def solve(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float = 0.0) -> Solution:
-        """The local minimiser reached from x. Raises ConvergenceError unless it is certified."""
-        constraints = self.smoothed(true)
+        """The local minimiser that is reached from x, or a solution if there is no energy.
+
+        Args:
+            operator: F.
+            true: The laws and bounds.
+            x: The start, which need not be within the bounds.
+            tolerance: The scaled residual to reach, instead of that of the settings.
+
+        Raises:
+            ConvergenceError: If the residual or the error cannot be certified.
+            InputError: If the bounds contradict each other, or PETSc refuses the user's options.
+        """
         tolerance = tolerance or self.options.tolerance
-        self._prepare(operator, constraints, x)
-        outcome, error = self._accurate(operator, constraints, x, tolerance)
-        self._require(outcome, tolerance)
-        self._user.warn_of_unused()
+        constraints = self.smoothed(true)
+        guarded = agreed_operator(operator)
+        with self._sharing_failures(true):
+            self._prepare(guarded, constraints, x)
+            outcome, error = self._solve_accurately(guarded, constraints, x, tolerance)
+            _require_converged(outcome, tolerance)
+        self._paths.user.warn_of_unused()
         residual = outcome.certificate
         if constraints is not true:
             residual = self.certificate(operator, true, outcome.x, outcome.force)
@@ -128,94 +134,126 @@ class InclusionSolver:
         )
 
     def approximate(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float) -> Solution:
-        """A state with that scaled residual, for an outer iteration. Its error is not examined."""
+        """As `solve`, for an outer iteration: the state has that scaled residual, and an unknown error."""
         constraints = self.smoothed(true)
-        self._prepare(operator, constraints, x)
-        if not self._ill_conditioned:
-            outcome = self._attempt(operator, constraints, x, tolerance, None)
-            if outcome.converged or outcome.reason is ConvergedReason.NOT_HELD:
-                self._require(outcome, tolerance)
-                return Solution(
-                    outcome.x, outcome.force, constraints, outcome.certificate, outcome.steps, np.inf
-                )
+        guarded = agreed_operator(operator)
+        with self._sharing_failures(true):
+            self._prepare(guarded, constraints, x)
+            if not self._paths.ill_conditioned:
+                outcome = self._paths.solve(guarded, constraints, x, tolerance, aim=None)
+                if outcome.converged or outcome.reason is ConvergedReason.NOT_HELD:
+                    _require_converged(outcome, tolerance)
+                    residual = outcome.certificate
+                    return Solution(outcome.x, outcome.force, constraints, residual, outcome.steps, np.inf)
         return self.solve(operator, true, x, tolerance)
+
+    def certificate(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray
+    ) -> float:
+        """The scaled residual of any state x, where F(x) is `force`."""
+        operator = agreed_operator(operator)
+        stiffness = operator.stiffness(x)
+        certificate = Certificate(operator, x)
+        scale = certificate.scale(force, stiffness, certificate.sizes(x, stiffness))
+
+        def distances_from(graph: Constraints) -> np.ndarray:
+            pieces = pieces_at(graph, x, force, stiffness)
+            return (np.abs(pieces.excess) - pieces.rounding) / stiffness
+
+        width = self.options.regularization
+        with self._sharing_failures(constraints), np.errstate(all="ignore"):
+            distances = distances_from(constraints)
+            if width is not None:  # on a ramp, the jump is half a width away
+                distances = np.minimum(distances, distances_from(constraints.regularized(width)) + width / 2)
+            if constraints.discs:
+                distances = np.maximum(distances, np.abs(x - constraints.projected(x)))
+            return largest(self.comm, distances / scale)
+
+    @contextmanager
+    def _sharing_failures(self, constraints: Constraints) -> Iterator[None]:
+        """Raise a law's failure on all ranks, and keep nothing that was computed in its place."""
+        try:
+            with deferring(self.comm, after_failure=partial(self._forget, constraints)):
+                yield
+        except ConvergenceError:
+            self._collect_garbage()
+            raise
+        self._collect_garbage()
+
+    def _forget(self, constraints: Constraints) -> None:
+        forget_cached(constraints, *constraints.every_law, *filter(None, [constraints.discs]))
+        self._regularized = None
+        self._paths.reset()
+
+    def _collect_garbage(self) -> None:
+        """In parallel, PETSc destroys only here the objects that all ranks have let go of."""
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
 
     def _prepare(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> None:
         _require_room(self.comm, constraints)
         sizes = operator.fields.sizes(x)
-        if self._peak is not None:
-            self._peak = np.maximum(self._peak, sizes)
-            sizes = np.maximum(sizes, 1e-3 * self._peak)
+        if self._evolving:
+            self._peak_sizes = np.maximum(self._peak_sizes, sizes)
+            sizes = np.maximum(sizes, 1e-3 * self._peak_sizes)
         operator.inherited = np.maximum(operator.inherited, sizes)  # an outer iteration keeps its operator
-        self._choose(operator, constraints)
+        self._paths.choose(operator, constraints)
 
-    def _require(self, outcome: Outcome, tolerance: float) -> None:
-        if self.comm.size > 1:
-            PETSc.garbage_cleanup(self.comm)
-        if outcome.reason is ConvergedReason.LOOSE:
-            raise ConvergenceError(outcome.message)
-        if not outcome.converged:
-            raise ConvergenceError(
-                f"{outcome.message} (certificate {outcome.certificate:.1e} "
-                f"after {outcome.steps} Newton steps, tolerance {tolerance:g})"
-            )
-
-    def _accurate(
+    def _solve_accurately(
         self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float
     ) -> tuple[Outcome, float]:
         """Solve by the cheapest means that the condition number allows. Returns the algebraic error too."""
-        spread = Spread(operator, constraints)
+        paths = self._paths
         steps = 0
         while True:
-            operator.ill_conditioned = self._ill_conditioned
-            outcome, error = self._refined(spread, x, tolerance)
+            operator.ill_conditioned = paths.ill_conditioned
+            outcome, error = self._solve_and_refine(operator, constraints, x, tolerance)
+            raise_deferred(self.comm)
             steps += outcome.steps
-            trusted = outcome.condition <= self._trusted()
+            outcome = replace(outcome, steps=steps)
+            trusted = outcome.condition <= paths.trusted_condition
             if outcome.converged and trusted and error <= self.limit:
-                return replace(outcome, steps=steps), error
-            if self._condensed and (outcome.converged or not trusted):
-                self._uncondensable = self._condensed.condensation.matrix
-                self._condensed = None
-            elif not self._ill_conditioned and not trusted:
-                self._ill_conditioned = True
+                return outcome, error
+            if paths.condensed and (outcome.converged or not trusted):
+                paths.stop_condensing()
+            elif not paths.ill_conditioned and not trusted:
+                paths.ill_conditioned = True
             else:
-                return self._judged(replace(outcome, steps=steps), error, spread), error
+                return self._diagnosed(operator, outcome, error), error
             if outcome.converged and self.unknowns.convex and constraints.monotone(self.comm):
                 x = outcome.x  # otherwise rounding may have led it into another valley
 
-    def _trusted(self) -> float:
-        if self._condensed:
-            return choice.TRUSTED_CONDENSED
-        return choice.TRUSTED_PRECISE if self._ill_conditioned else choice.TRUSTED_ASSEMBLED
-
-    def _refined(self, spread: Spread, x: np.ndarray, tolerance: float) -> tuple[Outcome, float]:
-        operator = spread.operator
-        constraints = spread.constraints
+    def _solve_and_refine(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float
+    ) -> tuple[Outcome, float]:
+        """One solve on the present path, and iterative refinement if that can help. Returns the error too."""
+        paths = self._paths
         if operator.ill_conditioned and isinstance(operator, AffineOperator):  # all of it is a correction
             x = constraints.projected(x)
-            outcome = Outcome(x, x, np.inf, 0, ConvergedReason.STALLED, condition=choice.TRUSTED_PRECISE)
+            outcome = Outcome(x, x, np.inf, 0, ConvergedReason.STALLED, condition=TRUSTED_PRECISE)
         else:
-            outcome = self._attempt(operator, constraints, x, tolerance, self.aim)
+            outcome = paths.solve(operator, constraints, x, tolerance, self.aim)
+        spread = Spread(operator, constraints)
         error = np.inf if outcome.error is None else spread.relative(outcome.x, outcome.error, self.aim)
-        # Rounding can stall a stiff problem far from its solution, but cannot make a sound one diverge.
-        rounding = (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING)
-        noisy = outcome.reason in rounding or (
-            isinstance(operator, AffineOperator)
-            and (outcome.condition > 1e6 or outcome.reason is ConvergedReason.STEP_LIMIT)
-            and self._user.step_limit is None
-        )
-        accurate = (
-            outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome)
-        )
+        if outcome.converged and error <= self.aim and self._forces_resolved(operator, constraints, outcome):
+            return outcome, error
         # A degenerate operator's condition number may fall with its error.
-        hopeless = outcome.condition > self._trusted() and not operator.ill_conditioned
-        if accurate or not noisy or hopeless:
+        beyond_this_path = outcome.condition > paths.trusted_condition and not operator.ill_conditioned
+        if beyond_this_path or not self._limited_by_rounding(operator, outcome):
             return outcome, error
 
-        def solve(correction: AffineOperator, shifted: Constraints, accuracy: float) -> Outcome:
-            return self._attempt(correction, shifted, np.zeros(self.unknowns.size), accuracy, self.aim)
+        def solve_correction(correction: AffineOperator, shifted: Constraints, accuracy: float) -> Outcome:
+            return paths.solve(correction, shifted, np.zeros(self.unknowns.size), accuracy, self.aim)
 
-        return refined(solve, spread, outcome, tolerance, self.aim)
+        return Refinement(solve_correction, spread, tolerance, self.aim).refine(outcome)
+
+    def _limited_by_rounding(self, operator: Operator, outcome: Outcome) -> bool:
+        """Rounding can stall a stiff problem far from its solution, but cannot make a sound one diverge."""
+        if outcome.reason in (ConvergedReason.CONVERGED, ConvergedReason.ROUNDING):
+            return True
+        if not isinstance(operator, AffineOperator) or self._paths.user.step_limit is not None:
+            return False
+        return outcome.condition > 1e6 or outcome.reason is ConvergedReason.STEP_LIMIT
 
     def _forces_resolved(self, operator: Operator, constraints: Constraints, outcome: Outcome) -> bool:
         """Whether the reactions and multipliers stand out from the matrix's rounding."""
@@ -225,122 +263,37 @@ class InclusionSolver:
         noise = ROUNDING * fields.sizes(operator.stiffness(outcome.x)) * fields.sizes(outcome.x)
         return bool((noise <= self.aim * fields.sizes(outcome.force)).any() or (noise < 1e-100).all())
 
-    def _judged(self, outcome: Outcome, error: float, spread: Spread) -> Outcome:
+    def _diagnosed(self, operator: Operator, outcome: Outcome, error: float) -> Outcome:
         """The outcome, as a failure that says why if its error is above the limit or unknown."""
-        if outcome.condition > choice.TRUSTED_PRECISE and (outcome.converged or outcome.error is not None):
-            size = (
-                f"{outcome.condition:.0e}"
-                if outcome.condition < np.inf
-                else f"above {choice.TRUSTED_PRECISE:.0e}"
-            )
+        condition = outcome.condition
+        if condition > TRUSTED_PRECISE and (outcome.converged or outcome.error is not None):
+            size = f"{condition:.0e}" if condition < np.inf else f"above {TRUSTED_PRECISE:.0e}"
             return replace(outcome, reason=ConvergedReason.ILL_CONDITIONED, detail=size)
         if not outcome.converged or error <= self.limit:
             return outcome
-        least, greatest = spread.operator.fields.ranges(outcome.x)
-        detail = f"rounding leaves an algebraic error of {error:.1e}, and the limit is {self.limit:g}. "
-        flat = (greatest - least) * self.limit < 1e-14 * np.abs(greatest)
+        least, greatest = operator.fields.ranges(outcome.x)
+        spread = greatest - least
+        flat = spread * self.limit < 1e-14 * np.abs(greatest)
         if flat.any():
-            k = int(flat.argmax())
-            detail += (
-                f"u varies by only {greatest[k] - least[k]:.1e} about {greatest[k]:.6g}: subtract that offset"
-            )
+            field = int(flat.argmax())
+            cure = f"u varies by only {spread[field]:.1e} about {greatest[field]:.6g}: subtract that offset"
         else:
-            detail += f"The condition number is {outcome.condition:.0e}: lessen the contrast or the grading"
-        return replace(outcome, reason=ConvergedReason.UNRESOLVED, detail=detail + ", or raise the tolerance")
+            cure = f"The condition number is {condition:.0e}: lessen the contrast or the grading"
+        detail = (
+            f"rounding leaves an algebraic error of {error:.1e}, and the limit is {self.limit:g}. "
+            f"{cure}, or raise the tolerance"
+        )
+        return replace(outcome, reason=ConvergedReason.UNRESOLVED, detail=detail)
 
-    def _attempt(
-        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float | None
-    ) -> Outcome:
-        if self._condensed and isinstance(operator, AffineOperator):
-            return self._condensed.solve(operator, constraints, x, tolerance, aim)
-        self._whole = self._whole or WholePath(self.unknowns, self.options, self._user, self._sparse_solver)
-        while (
-            operator.ill_conditioned
-            and self._whole.linear.path == "multigrid"
-            and self._whole.linear.escalate()
-        ):
-            pass  # multigrid's own residual is blind to what it misses
-        return self._whole.solve(operator, constraints, x, tolerance, aim)
 
-    def certificate(
-        self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray
-    ) -> float:
-        """The scaled residual of a given state, where F(x) is `force`."""
-        stiffness = operator.stiffness(x)
-        certificate = Certificate(operator, x)
-        scale = certificate.scale(x, force, stiffness, certificate.sizes(x, stiffness))
-
-        def distances(constraints: Constraints) -> np.ndarray:
-            pieces = pieces_at(constraints, x, force, stiffness)
-            return (np.abs(pieces.excess) - pieces.rounding) / stiffness
-
-        with np.errstate(all="ignore"):
-            gaps = distances(constraints)
-            if (width := self.options.regularization) is not None:  # on a ramp, the jump is half a width away
-                gaps = np.minimum(gaps, distances(constraints.regularized(width)) + width / 2)
-            if constraints.discs:
-                gaps = np.maximum(gaps, np.abs(x - constraints.projected(x)))
-            return largest(self.comm, gaps / np.maximum(scale, 1e-300))
-
-    def _choose(self, operator: Operator, constraints: Constraints) -> None:
-        """Condense at the first solve or never, and give it up if the matrix or the wall changes."""
-        forced = self.options.path == "condensed"
-        first = self._may_condense
-        self._may_condense = False
-        if not isinstance(operator, AffineOperator):
-            if forced:
-                raise InputError("only a linear operator can be condensed", "solver.path")
-            return
-        if self._condensed:
-            if not anywhere(self.comm, not self._condensed.condensation.fits(operator.matrix, constraints)):
-                return
-            self._condensed = None
-        if operator.matrix is self._uncondensable or self._ill_conditioned:
-            return
-        if not forced and not (first and self._condensing_pays(constraints)):
-            return
-        # Imported here, since SciPy's solvers are slow to load and the other paths need none.
-        from hvi_dolfinx.solver.condensation import Condensation
-        from hvi_dolfinx.solver.condensed_path import CondensedPath
-
-        condensation = Condensation(self.comm, operator.matrix, constraints)
-        dense = condensation.wall_size + condensation.seam_size
-        if forced and dense > 3 * choice.MAX_DENSE:
-            raise InputError(f"a dense matrix of {dense} rows is too large", "solver.path")
-        if forced or dense <= choice.MAX_DENSE:
-            self._uncondensable = operator.matrix
-            with suppress(ArithmeticError):  # the other paths can pivot
-                self._condensed = CondensedPath(
-                    self.unknowns, self.options, self._user, condensation, operator, constraints
-                )
-                self._uncondensable = None
-
-    def _condensing_pays(self, constraints: Constraints) -> bool:
-        options = self.options
-        if options.path != "automatic" or options.start == "coarse":
-            return False
-        if self._user.linear or self.unknowns.preconditioned:
-            return False
-        wall = int(total(self.comm, constraints.nonsmooth.sum()))
-        if (
-            self._user.snes or self._user.step_limit is not None
-        ) and not wall:  # SNES would have nothing to do, and its monitors nothing to tell
-            return False
-        return choice.condensing_pays(self.unknowns, self.count, wall, self.repeated)
-
-    def _sparse_solver(self, whole: WholePath, user: UserOptions | None) -> SparseSolver:
-        hierarchies: list[Hierarchy] = []
-        path = "multigrid" if user and user.linear.get("pc_type") == "mg" else self.options.path
-        if user and self.unknowns.preconditioned and path == "automatic":
-            path = "direct"  # the user's matrix may suit no smoother
-        if path == "multigrid" or (path == "automatic" and choice.multigrid_pays(self.unknowns, self.count)):
-            if self.unknowns.degree == 1 and whole.levels:
-                hierarchies.append(lambda _: [level.prolongation for level in whole.levels])
-            hierarchies.append(lambda matrix: algebraic_prolongations(whole.unknowns, matrix))
-        affordable = choice.can_factorise(self.unknowns, self.count)
-        numbers = self.unknowns.splits
-        splits = None if numbers is None else FieldSplits(numbers, self.unknowns.split_names)
-        return SparseSolver(self.comm, hierarchies, user, affordable, splits)
+def _require_converged(outcome: Outcome, tolerance: float) -> None:
+    if outcome.reason is ConvergedReason.LOOSE:  # found before the first step
+        raise ConvergenceError(outcome.message)
+    if not outcome.converged:
+        raise ConvergenceError(
+            f"{outcome.message} (certificate {outcome.certificate:.1e} "
+            f"after {outcome.steps} Newton steps, tolerance {tolerance:g})"
+        )
 
 
 def _require_room(comm: MPI.Comm, constraints: Constraints) -> None:
@@ -349,8 +302,9 @@ def _require_room(comm: MPI.Comm, constraints: Constraints) -> None:
     if discs is None:
         return
     shortest = discs.shortest(constraints.lower, constraints.upper)
+    too_long = shortest - discs.rounding(shortest) > discs.largest
     prescribed = constraints.fixed[discs.vectors].all(axis=1)
-    if anywhere(comm, ((shortest - discs.rounding(shortest) > discs.largest) & ~prescribed).any()):
+    if anywhere(comm, (too_long & ~prescribed).any()):
         raise InputError(
             "the bound on the size of a vector is negative, or contradicts those on its components"
         )

@@ -22,19 +22,28 @@ def gmres(
     precondition: Callable[[np.ndarray], np.ndarray | None],
     rhs: np.ndarray,
 ) -> np.ndarray | None:
-    """Solve product(y) = rhs, or return None. Collective.
+    """Solve A y = rhs, or return None. Collective.
 
     The preconditioner acts from the left. A stiff part's residual is mostly the rounding of y, and only the
     preconditioned one tells how far y is from the solution.
+
+    Args:
+        comm: The vectors' communicator.
+        product: Applies A.
+        precondition: Applies an approximate inverse, and returns None if it fails.
+        rhs: The owned entries.
     """
-    first = precondition(rhs)
-    if first is None or not 0 < (size := size_of(comm, first)) < np.inf:
-        return first
-    shell = _Preconditioned(product, precondition)
-    sizes = (len(rhs), None)
-    matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=comm)
+    preconditioned_rhs = precondition(rhs)
+    if preconditioned_rhs is None:
+        return None
+    size = size_of(comm, preconditioned_rhs)
+    if not 0 < size < np.inf:
+        return preconditioned_rhs
+    shell = _Shell(comm, lambda y: precondition(product(y)))
+    layout = (len(rhs), None)
+    matrix = PETSc.Mat().createPython((layout, layout), shell, comm=comm)
     y, b = matrix.createVecs()
-    b.array[:] = first / size
+    b.array[:] = preconditioned_rhs / size
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
     ksp.setType("gmres")
@@ -51,17 +60,15 @@ def gmres(
     return result if solved else None
 
 
-class _Preconditioned:
-    def __init__(
-        self,
-        product: Callable[[np.ndarray], np.ndarray],
-        precondition: Callable[[np.ndarray], np.ndarray | None],
-    ) -> None:
-        self.apply = lambda v: precondition(product(v))
-        self.guard = Guard()
+class _Shell:
+    """A Python matrix that applies a function, and notes whether that ever failed."""
+
+    def __init__(self, comm: MPI.Comm, function: Callable[[np.ndarray], np.ndarray | None]) -> None:
+        self.function = function
+        self.guard = Guard(comm)
         self.failed = False
 
-    def mult(self, _: PETSc.Mat, v: PETSc.Vec, result: PETSc.Vec) -> None:
-        found = self.guard.call(self.apply, v.array_r.copy())
-        self.failed |= found is None
-        result.array[:] = 0 if found is None else found
+    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+        values = self.guard.call(self.function, vector.array_r.copy())
+        self.failed |= values is None
+        result.array[:] = 0 if values is None else values

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from hvi_dolfinx.parallel import agreed, anywhere, largest
+from hvi_dolfinx.parallel import anywhere, called, largest
 from hvi_dolfinx.solver.algebra import rows_of
 from hvi_dolfinx.solver.petsc_options import UserOptions, offered, prefix_of
 
@@ -100,8 +101,7 @@ class KrylovSolver:
 
     def _call(self, method: Callable[[], None]) -> None:
         """PETSc reads options not only when it is configured: the inner solvers do when they are made."""
-        with self.user.offered(self._ksp, self.user.linear):
-            method()
+        self.user.call(self._ksp, self.user.linear, method)
 
     def set_up(self) -> None:
         """Build the preconditioner from the matrix's present values."""
@@ -140,8 +140,7 @@ class KrylovSolver:
         )
         self._rhs.array[:] = rhs
         self._x.zeroEntries()
-        with self.user.offered(ksp, self.user.linear, solving=True):
-            ksp.solve(self._rhs, self._x)
+        self.user.solve(ksp, self.user.linear, self._rhs, self._x)
         self.solution = self._x.array_r.copy()
         return ksp.getConvergedReason(), ksp.getIterationNumber()
 
@@ -201,9 +200,4 @@ class _AgreedContext:
         method = getattr(self._context, name)
         if not name.startswith(("apply", "setUp", "preSolve", "postSolve", "matApply")):
             return method
-
-        def call(*arguments: Any) -> None:
-            with agreed(self._comm):
-                method(*arguments)
-
-        return call
+        return partial(called, self._comm, method)

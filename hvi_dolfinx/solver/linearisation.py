@@ -1,12 +1,11 @@
 """Newton's direction at a state, with the Jacobian modified where it would not lead downhill."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver.algebra import EPS, dot, is_symmetric, size_of
-from hvi_dolfinx.solver.floating import Motions, net_force, slide
+from hvi_dolfinx.solver.curvature import Curvature
+from hvi_dolfinx.solver.floating import Motions, net_force, slide_length
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.system import ReducedSystem, precise_product
@@ -26,19 +25,21 @@ def touching_margin(task: Task, pieces: Pieces) -> np.ndarray | float:
 
 
 class Linearisation:
-    """The Newton system at one state. Collective.
+    """The Newton system at one state, modified as by Levenberg and Marquardt if need be. Collective.
 
     If the load drives a body along a motion that nothing resists, the system has no solution. The step is
     then a slide along that motion, until something does resist.
 
     Args:
+        task: The inclusion.
+        pieces: The state.
         loose: The motions that only laws and bounds can hold.
         damping: The place in `SHIFTS` to begin at.
 
     Attributes:
         damping: The place that gave the last direction.
         sliding: Whether that direction is a slide.
-        unheld: Names the motion, if nothing will ever resist it.
+        unheld_motion: Names the motion, if nothing will ever resist it.
     """
 
     def __init__(self, task: Task, pieces: Pieces, loose: list[Motions], damping: int) -> None:
@@ -48,23 +49,39 @@ class Linearisation:
         self.damping = damping
         self.comm = task.operator.fields.comm
         self.jacobian = task.operator.jacobian(pieces.x)
-        self.falls = anywhere(self.comm, pieces.falls())
         self.sliding = False
-        self.unheld = ""
+        self.unheld_motion = ""
+        self._falls = anywhere(self.comm, pieces.falls())
 
     def direction(self, linear: LinearSolver, inactive: np.ndarray, accuracy: float) -> np.ndarray | None:
-        """The step to subtract from the state; None if there is none."""
+        """The step to subtract from the state; None if there is none.
+
+        Args:
+            linear: Solves the system.
+            inactive: The unknowns that SNES lets move.
+            accuracy: The relative residual of the linear solve.
+        """
         pieces = self.pieces
         while self.damping < len(SHIFTS):
             held = ~inactive | pieces.resting(touching_margin(self.task, pieces))
-            system = self._system(held)
+            curvature = pieces.curvature(convex=self.damping > 0)
+            held, driven, balanced = self._free_motions(held, curvature)
+            self.sliding = bool(driven)
             if self.sliding:
-                return self._slide(system)
-            definite = self.task.minimise or (self.falls and not self.damping)
+                return self._slide(driven)
+            if shift := SHIFTS[self.damping]:
+                curvature = curvature.plus(shift * pieces.stiffness)
+            product = precise_product(self.task.operator, pieces.x)
+            system = ReducedSystem(
+                self.comm, self.jacobian, curvature, pieces.stiffness, ~held, balanced, product
+            )
+            definite = self.task.minimise or (self._falls and not self.damping)
             step = system.solve(linear, pieces.residual, accuracy, definite)
             if step is not None and (self._descends(step) or self._has_no_minimum()):
                 return step
-            self.damping += 1 if self.falls or self.damping else 2
+            self.damping += (
+                1 if self._falls or self.damping else 2
+            )  # without falls, damping 1 changes nothing
         return None
 
     def _descends(self, step: np.ndarray) -> bool:
@@ -73,73 +90,73 @@ class Linearisation:
     def _has_no_minimum(self) -> bool:
         """Whether Newton's step is right although it leads uphill, as it is for a saddle-point problem."""
         task = self.task
-        if self.damping or self.falls or task.minimise:
+        if self.damping or self._falls or task.minimise:
             return False
-        return (
-            task.affine
-            or task.operator.fields.count > 1
-            or not is_symmetric(self.comm, self.jacobian, self.pieces.stiffness)
-        )
+        if task.affine or task.operator.fields.count > 1:
+            return True
+        return not is_symmetric(self.comm, self.jacobian, self.pieces.stiffness)
 
-    def _system(self, held: np.ndarray) -> ReducedSystem:
-        """Also holds the nodes that a driven body runs into, and notes whether one slides."""
+    def _free_motions(
+        self, held: np.ndarray, curvature: Curvature
+    ) -> tuple[np.ndarray, list[Motions], list[Motions]]:
+        """Sort the motions that neither the `held` unknowns nor the curvature resist.
+
+        Returns:
+            The held unknowns, with those that a driven body runs into; the motions that the load drives; and
+            those along which it balances.
+        """
+        driven: list[Motions] = []
+        balanced: list[Motions] = []
+        if not self.loose:
+            return held, driven, balanced
         pieces = self.pieces
         operator = self.task.operator
-        curvature = pieces.curvature(convex=self.damping > 0)
-        balanced: list[Motions] = []
-        driven: list[Motions] = []
-        if self.loose:
-            holding = curvature.projector(0 if operator.ill_conditioned else 1e-12 * pieces.stiffness)
-            net = net_force(operator, pieces, pieces.x)
-        for body in self.loose:
-            while (free := body.unheld(held, holding)).count:
-                if free.balanced(operator, pieces) and self._negligible(free, net):
+        resisted = curvature.projector(0 if operator.ill_conditioned else 1e-12 * pieces.stiffness)
+        force = net_force(operator, pieces, pieces.x)
+        for motions in self.loose:
+            while (free := motions.unheld(held, resisted)).count:
+                if free.balanced(operator, pieces) and self._negligible(free, force):
                     balanced.append(free)
                     break
-                drift = -free.drift(net, pieces.stiffness)
-                stopped = pieces.blocked(drift, 1e-9 * size_of(self.comm, drift))
-                if not anywhere(self.comm, stopped.any()):
+                drift = -free.drift(force, pieces.stiffness)
+                blocked = pieces.blocked(drift, 1e-9 * size_of(self.comm, drift))
+                if not anywhere(self.comm, blocked.any()):
                     driven.append(free)
                     break
-                held = held | stopped
-        self.sliding = bool(driven)
-        system = ReducedSystem(
-            self.comm,
-            self.jacobian,
-            curvature,
-            pieces.stiffness,
-            ~held,
-            driven or balanced,
-            precise_product(operator, pieces.x),
-        )
-        shift = SHIFTS[self.damping]
-        return replace(system, curvature=curvature.plus(shift * pieces.stiffness)) if shift else system
+                held = held | blocked
+        return held, driven, balanced
 
-    def _negligible(self, free: Motions, net: np.ndarray) -> bool:
+    def _negligible(self, free: Motions, force: np.ndarray) -> bool:
         """Whether the imbalance, spread over the body, leaves a residual within the tolerance."""
-        if self.task.operator.origin is not None:  # the state that is being corrected has passed that test
+        if self.task.operator.is_correction:  # the state that is being corrected has passed that test
             return True
         pieces = self.pieces
-        size = max(size_of(self.comm, pieces.x) * 1e-3, size_of(self.comm, net / pieces.stiffness))
-        return size_of(self.comm, free.drift(net, pieces.stiffness)) <= 0.1 * self.task.tolerance * size
+        scale = max(size_of(self.comm, pieces.x) * 1e-3, size_of(self.comm, force / pieces.stiffness))
+        return size_of(self.comm, free.drift(force, pieces.stiffness)) <= 0.1 * self.task.tolerance * scale
 
-    def _slide(self, system: ReducedSystem) -> np.ndarray | None:
-        pieces = self.pieces
-        operator = self.task.operator
-        step = np.zeros(len(pieces.x))
-        for free in system.motions:
-
-            def drift_at(x: np.ndarray, free: Motions = free) -> np.ndarray:
-                return -free.drift(net_force(operator, pieces, x), pieces.stiffness)
-
-            drift = drift_at(pieces.x)
-
-            def driven(x: np.ndarray, along: np.ndarray = pieces.stiffness * drift) -> bool:
-                return dot(self.comm, drift_at(x), along) > 0
-
-            length = slide(self.comm, pieces, drift, driven, 1e40 if self.task.affine else 1e20)
-            if length is None:
-                self.unheld = free.describe(drift)
+    def _slide(self, driven: list[Motions]) -> np.ndarray | None:
+        step = np.zeros(len(self.pieces.x))
+        for motions in driven:
+            move = self._slide_of(motions)
+            if move is None:
                 return None
-            step -= length * drift
+            step -= move
         return step
+
+    def _slide_of(self, motions: Motions) -> np.ndarray | None:
+        """How one body moves; None if for ever."""
+        pieces = self.pieces
+
+        def drift_at(x: np.ndarray) -> np.ndarray:
+            return -motions.drift(net_force(self.task.operator, pieces, x), pieces.stiffness)
+
+        drift = drift_at(pieces.x)
+
+        def driven(x: np.ndarray) -> bool:
+            return dot(self.comm, drift_at(x), pieces.stiffness * drift) > 0
+
+        length = slide_length(self.comm, pieces, drift, driven, 1e40 if self.task.affine else 1e20)
+        if length is None:
+            self.unheld_motion = motions.describe(drift)
+            return None
+        return length * drift

@@ -12,6 +12,13 @@ from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.laws.law import Law, piece_of
 from hvi_dolfinx.laws.slopes import rough_steepest
+from hvi_dolfinx.solver.failures import deferrable
+
+# What stands in for the result of a law whose failure is deferred.
+_or_zero = deferrable(lambda law: 0.0)
+_or_zero_values = deferrable(lambda law, u, *_: np.zeros(len(u)))
+_or_zero_table = deferrable(lambda law: np.zeros((len(law.law._graph.breaks), 1)))
+_or_false_table = deferrable(lambda law: np.zeros(law.breaks.shape, bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +41,26 @@ class NodalLaw:
     variables: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
+    @_or_zero_table
     def breaks(self) -> np.ndarray:
         """Where the pieces meet."""
         return self.law._breaks_at(self.variables)
 
     @cached_property
+    @_or_zero_table
     def jumps(self) -> np.ndarray:
         """The limit of j' from the right of each break, less that from the left."""
         return self.law._jumps(self.breaks, self.variables)
 
     @cached_property
+    @_or_false_table
     def barriers(self) -> np.ndarray:
         """The breaks beyond which another local minimiser may lie: downward jumps, and ends of a fall."""
         beside_a_fall = self.law._peaks(self.breaks, self.variables)
         return (self.jumps < 0) | ((self.jumps == 0) & beside_a_fall)
 
     @cached_property
+    @_or_false_table
     def stops(self) -> np.ndarray:
         """The breaks that end a smooth piece: jumps, barriers and infinite slopes, but no mere kinks."""
         left, right = self.law._sides(self.breaks, self.variables, slopes=True)
@@ -66,6 +77,7 @@ class NodalLaw:
         return below, above[::-1]
 
     @cached_property
+    @_or_zero
     def steepest_fall(self) -> float:
         """A rough bound on -j'' within the pieces. Zero proves that none falls."""
         if not len(self.nodes):
@@ -83,12 +95,21 @@ class NodalLaw:
 
     def value(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
         """j'(u): the limit from the left where `leftward`, and from the right elsewhere."""
-        return self.law._value(u, self.pieces(u, leftward), self.variables)
+        return self._value_on(u, self.pieces(u, leftward))
 
     def slope(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
         """j''(u), from the same side as `value`."""
-        return self.law._slope(u, self.pieces(u, leftward), self.variables)
+        return self._slope_on(u, self.pieces(u, leftward))
 
+    @_or_zero_values
+    def _value_on(self, u: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        return self.law._value(u, piece, self.variables)
+
+    @_or_zero_values
+    def _slope_on(self, u: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        return self.law._slope(u, piece, self.variables)
+
+    @_or_zero_values
     def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """j(end) - j(start), well enough to tell a descent from an ascent."""
         return self.law._integral(start, end, self.breaks, self.variables)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hvi_dolfinx.parallel import called
 from hvi_dolfinx.solver.algebra import EPS, Matrix, dot, times
 from hvi_dolfinx.solver.fields import Fields
 
@@ -34,8 +35,11 @@ class Unknowns:
     """What a model tells the solver about its unknowns. The functions are collective.
 
     Attributes:
+        comm: The ranks that share them.
         size: The number that this rank owns.
+        dim: The dimension of the mesh.
         block: The unknowns of one node, which are numbered together.
+        degree: The highest polynomial degree.
         convex: Whether the Jacobian is known to have no direction of negative curvature.
         bodies: Gives the connected pieces.
         pattern: Gives irregular values in [-1, 1] that do not depend on the ranks, to break ties with.
@@ -71,7 +75,11 @@ class Operator(ABC):
     Rounding in an assembled matrix acts as a false reaction, of ε times the diagonal. The `precise` methods
     have none, as they sum fluxes cell by cell. They are slower, and are called only where that matters.
 
+    A method that fails on one rank should do so after its last communication. The solver then raises the
+    error on all ranks; otherwise it must abort the run.
+
     Attributes:
+        fields: The fields of the unknowns, and their communicator.
         origin: If the unknown is a correction, the state that it corrects.
         ill_conditioned: Whether the assembled matrix is good for no more than preconditioning.
         inherited: For each field, the size of the states that this solve follows on. A state that decays to
@@ -83,8 +91,14 @@ class Operator(ABC):
     ill_conditioned = False
     inherited: np.ndarray | float = 0.0
 
+    @property
+    def is_correction(self) -> bool:
+        """Whether the unknown is a correction to `origin`."""
+        return self.origin is not None
+
     @abstractmethod
-    def residual(self, x: np.ndarray) -> np.ndarray: ...
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """F(x)."""
 
     @abstractmethod
     def jacobian(self, x: np.ndarray) -> Matrix:
@@ -103,10 +117,11 @@ class Operator(ABC):
         return
 
     def precise_residual(self, x: np.ndarray) -> np.ndarray:
+        """F(x), free of the matrix's rounding."""
         return self.residual(x)
 
     def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """F'(x) times a direction."""
+        """F'(x) times a direction, free of the matrix's rounding."""
         return times(self.jacobian(x), direction)
 
     def gross_load(self, x: np.ndarray) -> np.ndarray:
@@ -114,7 +129,7 @@ class Operator(ABC):
         return np.nan_to_num(np.abs(self.residual(0 * x)), posinf=0)
 
     def energy(self, x: np.ndarray, force: np.ndarray) -> float:
-        """The work of F on the straight way from 0 to x, at which F is `force`."""
+        """∫₀¹ F(s x)·x ds, by Gauss's rules of rising order. `force` is F(x)."""
         previous = np.inf
         for count in (4, 8, 16, 32, 64, 128):
             points, weights = np.polynomial.legendre.leggauss(count)
@@ -127,15 +142,14 @@ class Operator(ABC):
             previous = result
         return result
 
-    def around(self, origin: np.ndarray) -> AffineOperator:
-        """δ ↦ F(origin) + F'(origin) δ, the operator of a correction, with F(origin) taken precisely."""
-        return _Correction(self, origin)
-
 
 class AffineOperator(Operator):
     """F(x) = matrix · x - load. A matrix is never changed in place: a new one is a new object.
 
     Args:
+        fields: Those of the unknowns.
+        matrix: Sparse, or dense on one rank.
+        load: The owned entries.
         stiffness: Instead of the matrix's own.
         precise: The same operator, evaluated without the matrix.
     """
@@ -156,94 +170,42 @@ class AffineOperator(Operator):
         self._precise = precise
 
     def residual(self, x: np.ndarray) -> np.ndarray:
+        """matrix · x - load, by the precise product if the matrix is ill-conditioned."""
         result = self.precise_product(x, x) if self.ill_conditioned else times(self.matrix, x)
         result -= self.load
         return result
 
     def jacobian(self, x: np.ndarray) -> Matrix:
+        """The matrix."""
         return self.matrix
 
     def stiffness(self, x: np.ndarray) -> np.ndarray:
+        """See `Fields.stiffness`."""
         return self.fields.stiffness(self.matrix) if self._stiffness is None else self._stiffness
 
     def precise_residual(self, x: np.ndarray) -> np.ndarray:
-        return self._precise.precise_residual(x) if self._precise else self.residual(x)
+        """That of the `precise` operator, if there is one."""
+        if self._precise is None:
+            return self.residual(x)
+        return called(self.fields.comm, self._precise.precise_residual, x)
 
     def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self._precise.precise_product(x, direction) if self._precise else times(self.matrix, direction)
+        """That of the `precise` operator, if there is one."""
+        if self._precise is None:
+            return times(self.matrix, direction)
+        return called(self.fields.comm, self._precise.precise_product, x, direction)
 
     def gross_load(self, x: np.ndarray) -> np.ndarray:
-        return self._precise.gross_load(x) if self._precise else np.abs(self.load)
+        """That of the `precise` operator, if there is one; else |load|."""
+        if self._precise is None:
+            return np.abs(self.load)
+        return called(self.fields.comm, self._precise.gross_load, x)
 
     def energy(self, x: np.ndarray, force: np.ndarray) -> float:
+        """x·(matrix · x / 2 - load), where `force` is F(x)."""
         comm = self.fields.comm
         result = dot(comm, force - self.load, x) / 2
         # The matrix's false reaction works through the whole of x, its offset included.
         if EPS * dot(comm, self.stiffness(x) * x, x) > 1e-8 * abs(result):
             result = dot(comm, self.precise_residual(x) - self.load, x) / 2
         return result
-
-
-class _Correction(AffineOperator):
-    origin: np.ndarray
-
-    def __init__(self, source: Operator, origin: np.ndarray) -> None:
-        super().__init__(source.fields, source.derivative(origin), -source.precise_residual(origin))
-        self.source = source
-        self.origin = origin
-        self.ill_conditioned = source.ill_conditioned
-        self._gross = source.gross_load(origin)
-
-    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self.source.precise_product(self.origin, direction)
-
-    def gross_load(self, x: np.ndarray) -> np.ndarray:
-        return self._gross
-
-
-class GalerkinOperator(Operator):
-    """y ↦ Pᵀ F(P y): an operator on the coarser space that the prolongation P spans."""
-
-    def __init__(self, fine: Operator, prolongation: Matrix) -> None:
-        self.fine = fine
-        self.prolongation = prolongation
-        self.fields = Fields(fine.fields.comm)
-        self.ill_conditioned = fine.ill_conditioned
-        self._product: tuple[Matrix, Matrix] | None = None
-
-    def _restricted(self, force: np.ndarray) -> np.ndarray:
-        return times(self.prolongation, force, transposed=True)
-
-    def residual(self, x: np.ndarray) -> np.ndarray:
-        return self._restricted(self.fine.residual(times(self.prolongation, x)))
-
-    def jacobian(self, x: np.ndarray) -> Matrix:
-        matrix = self.fine.jacobian(times(self.prolongation, x))
-        assert not isinstance(matrix, np.ndarray)
-        if self._product is None or self._product[0] is not matrix:
-            self._product = matrix, matrix.ptap(self.prolongation)
-        return self._product[1]
-
-    def stiffness(self, x: np.ndarray) -> np.ndarray:
-        return self.fields.stiffness(self.jacobian(x), floor=1e-3)
-
-    def note_step(self, x: np.ndarray, step: np.ndarray) -> None:
-        self.fine.note_step(times(self.prolongation, x), times(self.prolongation, step))
-
-    def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        fine = self.fine.precise_product(times(self.prolongation, x), times(self.prolongation, direction))
-        return self._restricted(fine)
-
-    def gross_load(self, x: np.ndarray) -> np.ndarray:
-        return self._restricted(self.fine.gross_load(times(self.prolongation, x)))
-
-
-def coarsened(fine: Operator, prolongation: Matrix) -> Operator:
-    """The Galerkin operator, with a matrix of its own if it is affine."""
-    general = GalerkinOperator(fine, prolongation)
-    if not isinstance(fine, AffineOperator):
-        return general
-    load = times(prolongation, fine.load, transposed=True)
-    result = AffineOperator(general.fields, general.jacobian(load), load, precise=general)
-    result.ill_conditioned = fine.ill_conditioned
-    return result

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.parallel import agreed, on_root, warn
+from hvi_dolfinx.parallel import called, on_root, warn
 
 # The method rests on these, so a user's options cannot change them.
 FIXED_SNES_OPTIONS = {
@@ -141,31 +141,37 @@ class UserOptions:
         """Whether an option may change what the linear solver returns."""
         return not all(map(is_report, self.linear))
 
-    @contextmanager
-    def offered(
-        self, target: PETSc.Object, options: Mapping[str, Any], solving: bool = False
-    ) -> Iterator[None]:
+    def call(self, target: PETSc.Object, options: Mapping[str, Any], method: Callable[[], None]) -> None:
         """Offer some of these options during one call of PETSc's. Collective on the target.
 
         Args:
             target: The object that is to read them.
             options: `snes` or `linear`.
-            solving: Whether the call is a solve, by the end of which PETSc has read all that it wants.
+            method: The call.
 
         Raises:
             InputError: With PETSc's reason, if the call fails on any rank.
         """
-        if not options:
-            yield
-            return
-        with agreed(target.comm.tompi4py()), offered(target, options, self._used):
+
+        def attempt() -> None:
             try:
-                yield
+                method()
             except PETSc.Error as error:
+                if error.__cause__ is not None:  # from the user's own Python preconditioner or monitor
+                    raise error.__cause__ from None
                 keys = ", ".join(self._spelling[key] for key in options)
                 raise InputError(f"PETSc refuses {keys}: {_reason(error)}", "solver.petsc") from None
-        if solving:
-            self._solved_with.update(options)
+
+        if not options:
+            method()
+            return
+        with offered(target, options, self._used):
+            called(target.comm.tompi4py(), attempt)
+
+    def solve(self, target: PETSc.KSP | PETSc.SNES, options: Mapping[str, Any], *vectors: PETSc.Vec) -> None:
+        """`call` the target's solve on these vectors. By its end, PETSc has read all that it wants."""
+        self.call(target, options, lambda: target.solve(*vectors))
+        self._solved_with.update(options)
 
     def warn_of_unused(self) -> None:
         """Name each option that a solve was offered and no rank has read, once."""

@@ -71,11 +71,11 @@ class ShiftedLaw(NodalLaw):
 
     def value(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
         argument, piece = self._located(u, leftward)
-        slope = np.nan_to_num(self.law._slope(argument, piece, self.variables), posinf=0, neginf=0)
-        return self.law._value(argument, piece, self.variables) + slope * self._remainder(u, argument)
+        slope = np.nan_to_num(self._slope_on(argument, piece), posinf=0, neginf=0)
+        return self._value_on(argument, piece) + slope * self._remainder(u, argument)
 
     def slope(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
-        return self.law._slope(*self._located(u, leftward), self.variables)
+        return self._slope_on(*self._located(u, leftward))
 
     def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         origin = self.variables["origin"]

@@ -1,13 +1,12 @@
 """The smooth problem that SNES solves in one pass: every node on a fixed piece, whose ends are its bounds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hvi_dolfinx.solver.algebra import differ, dot
 from hvi_dolfinx.solver.certificate import Certificate
-from hvi_dolfinx.solver.floating import Motions
+from hvi_dolfinx.solver.floating import FindLooseMotions
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.linearisation import Linearisation, touching_margin
 from hvi_dolfinx.solver.monitor import report_step
@@ -16,7 +15,7 @@ from hvi_dolfinx.solver.search import LineSearch, Trial, Watchdog
 from hvi_dolfinx.solver.snes import SNESReason
 from hvi_dolfinx.solver.task import Iterate, Task, evaluate
 
-_LOOSE = 1e-2  # the linear tolerance while the active set still moves
+_ROUGH = 1e-2  # the linear tolerance while the active set still moves
 _BEFORE_BARRIER = 1e-3  # the residual on the pieces, over the true one, at which a barrier may be crossed
 
 
@@ -25,11 +24,11 @@ class Progress:
     """What one pass leaves to the next.
 
     Attributes:
-        steps, limit: The Newton steps taken, and allowed.
+        limit, steps: The Newton steps allowed, and taken.
         damping: How much the Jacobian is modified, as a place in `SHIFTS`.
         monotone: The coming steps in which the energy may not rise.
-        idle: The steps since the energy or the residual last fell.
-        least: The least residual so far.
+        idle_steps: Those since the energy or the residual last fell.
+        least_residual: So far.
         inactive: The inactive set of the last step.
     """
 
@@ -37,13 +36,14 @@ class Progress:
     steps: int = 0
     damping: int = 0
     monotone: int = 0
-    idle: int = 0
-    least: float = np.inf
+    idle_steps: int = 0
+    least_residual: float = np.inf
     inactive: np.ndarray | None = None
 
     def stalled(self, iterate: Iterate) -> bool:
+        """Whether too many steps have gained nothing. Near the level of rounding, few are too many."""
         at_rounding = iterate.residuals.certificate < 30 * iterate.residuals.rounding
-        return self.idle > (2 if at_rounding else 10)
+        return self.idle_steps > (2 if at_rounding else 10)
 
 
 def solved_on_pieces(task: Task, iterate: Iterate) -> bool:
@@ -53,10 +53,19 @@ def solved_on_pieces(task: Task, iterate: Iterate) -> bool:
 
 
 class SmoothProblem:
-    """F(x) + Σ w j'(x) on the pieces of `start`, with the plug-ins that SNES calls. Collective.
+    """F(x) + Σ w j'(x) on fixed pieces, as a `BoundedProblem` for SNES. Collective.
 
     Args:
-        loose: Gives the motions that only laws and bounds can hold at a state.
+        task: The inclusion.
+        certificate: Measures its states.
+        start: The state that the pass begins at, on the pieces that it keeps.
+        progress: The account of the whole solve, which each step updates.
+        linear: Solves the Newton systems.
+        loose_motions: Finds the motions that only laws and bounds can hold.
+
+    Attributes:
+        watchdog: Keeps the lowest state of the pass, which is its result.
+        linearisation: The last Newton system.
     """
 
     linearisation: Linearisation
@@ -68,77 +77,88 @@ class SmoothProblem:
         start: Iterate,
         progress: Progress,
         linear: LinearSolver,
-        loose: Callable[[np.ndarray], list[Motions]],
+        loose_motions: FindLooseMotions,
     ) -> None:
         self.task = task
         self.certificate = certificate
         self.start = start
         self.progress = progress
         self.linear = linear
-        self.loose = loose
+        self.loose_motions = loose_motions
         self.comm = task.operator.fields.comm
         self.watchdog = Watchdog(task.operator, start)
         self._iterate = start  # at the last x that SNES asked about
         self._trial: Trial | None = None  # of the last line search
 
     def _at(self, x: np.ndarray) -> Iterate:
-        if differ(self.comm, x, self._iterate.pieces.x):
-            trial = self._trial
-            x = x.copy()
-            # The line search has mostly been there already.
-            force = (
-                self.task.operator.residual(x)
-                if trial is None or differ(self.comm, x, trial.x)
-                else trial.force
-            )
-            self._iterate = evaluate(
-                self.task, self.certificate, x, force, self.start.pieces, Hold.EVERYTHING
-            )
+        if not differ(self.comm, x, self._iterate.pieces.x):
+            return self._iterate
+        x = x.copy()  # it is SNES's own
+        if self._trial is None or differ(self.comm, x, self._trial.x):
+            force = self.task.operator.residual(x)
+        else:
+            force = self._trial.force
+        self._iterate = evaluate(self.task, self.certificate, x, force, self.start.pieces, Hold.EVERYTHING)
         return self._iterate
 
     def residual(self, x: np.ndarray) -> np.ndarray:
+        """F(x) + Σ w j'(x) on the pieces."""
         pieces = self._at(x).pieces
         residual = pieces.smooth_residual
         # SNES holds a node on its bound unless the residual points inward, so a zero is given that sign.
         touching = np.flatnonzero(np.abs(residual) <= touching_margin(self.task, pieces))
         if len(touching):
             residual = residual.copy()
-            on_low = pieces.x[touching] <= pieces.low[touching]
-            on_high = pieces.x[touching] >= pieces.high[touching]
-            residual[touching] = np.select([on_low, on_high], [-1e-300, 1e-300], residual[touching])
+            at_low = pieces.x[touching] <= pieces.low[touching]
+            at_high = pieces.x[touching] >= pieces.high[touching]
+            residual[touching] = np.select([at_low, at_high], [-1e-300, 1e-300], residual[touching])
         return residual
 
     def linearise(self, x: np.ndarray) -> None:
+        """Prepare the Newton system at x."""
+        task = self.task
         pieces = self._at(x).pieces
-        self.linearisation = Linearisation(self.task, pieces, self.loose(pieces.x), self.progress.damping)
+        loose = self.loose_motions(task.operator, pieces.x, task.constraints.fixed)
+        self.linearisation = Linearisation(task, pieces, loose, self.progress.damping)
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
-        """An inexact step: no more accurate than the tolerance needs, or a moving active set deserves."""
-        task = self.task
-        last = self.progress.inactive
-        steady = last is not None and not differ(self.comm, inactive, last)
+        """An inexact Newton step for the `inactive` unknowns, or None if there is none."""
+        previous = self.progress.inactive
+        steady = previous is not None and not differ(self.comm, inactive, previous)
         self.progress.inactive = inactive.copy()
+        return self.linearisation.direction(self.linear, inactive, self._forcing_term(steady))
+
+    def _forcing_term(self, steady: bool) -> float:
+        """The linear tolerance: tight once the active set is `steady`, but no tighter than the task needs."""
+        task = self.task
         residual = self._iterate.residuals.on_pieces
-        needed = 0.1 * task.tolerance / max(residual, task.tolerance)
-        deserved = _LOOSE if task.settled or not steady else 1e-11 if task.affine else min(_LOOSE, residual)
-        return self.linearisation.direction(self.linear, inactive, max(needed, deserved))
+        sufficient = 0.1 * task.tolerance / max(residual, task.tolerance)
+        if task.settled or not steady:
+            useful = _ROUGH
+        elif task.affine:
+            useful = 1e-11
+        else:
+            useful = min(_ROUGH, residual)  # which keeps the convergence quadratic
+        return max(sufficient, useful)
 
     def search(self, step: np.ndarray) -> np.ndarray:
-        newton = self.linearisation
-        pieces = newton.pieces
-        search = LineSearch(self.task.operator, pieces, convex=newton.damping > 0)
-        if newton.sliding:
+        """The line search that suits Newton's step. If it fails, the step is zero."""
+        linearisation = self.linearisation
+        pieces = linearisation.pieces
+        search = LineSearch(self.task.operator, pieces, convex=linearisation.damping > 0)
+        if linearisation.sliding:
             self._trial = search.slide(step)
         elif self.task.on_norm:
             self._trial = search.on_norm(step)
         elif dot(self.comm, pieces.residual, step) > 0:
-            self._trial = search.on_energy(step, newton.jacobian, relaxed=not self.progress.monotone)
+            self._trial = search.on_energy(step, linearisation.jacobian, relaxed=not self.progress.monotone)
         else:
             self._trial = search.on_model(step)
         self.task.operator.note_step(pieces.x, -step)
         return np.zeros(len(step)) if self._trial is None else self._trial.step
 
     def converged(self) -> int:
+        """Count the step just taken, and give SNES its reason."""
         task = self.task
         progress = self.progress
         residuals = self._iterate.residuals
@@ -151,15 +171,20 @@ class SmoothProblem:
                 return SNESReason.DIVERGED_LOCAL_MIN
         elif solved_on_pieces(task, self._iterate):
             return SNESReason.CONVERGED_FNORM_RELATIVE
-        elif residuals.crossing > task.tolerance or (
-            not task.nearest and residuals.certificate > residuals.on_pieces
-        ):
-            return SNESReason.CONVERGED_ITS  # some nodes are due on other pieces
+        elif self._needs_other_pieces():
+            return SNESReason.CONVERGED_ITS
         elif task.settled and task.settled(self.linearisation.pieces.x, self._trial.x):
             return SNESReason.CONVERGED_SNORM_RELATIVE
         elif progress.stalled(self._iterate):
             return SNESReason.DIVERGED_LOCAL_MIN
         return SNESReason.DIVERGED_MAX_IT if progress.steps >= progress.limit else SNESReason.ITERATING
+
+    def _needs_other_pieces(self) -> bool:
+        """Whether a node presses on a break that it may cross at once."""
+        residuals = self._iterate.residuals
+        if residuals.crossing > self.task.tolerance:
+            return True
+        return not self.task.nearest and residuals.certificate > residuals.on_pieces
 
     def _count_step(self, trial: Trial) -> None:
         progress = self.progress
@@ -168,8 +193,9 @@ class SmoothProblem:
         progress.monotone = max(progress.monotone - 1, 0)
         report_step(self.task, self._iterate)
         self.watchdog.record(trial, self._iterate)
-        if not self.watchdog.relaxed:
-            residual = self._iterate.residuals.certificate
-            gained = self.watchdog.gained or self.task.on_norm or residual < 0.9 * progress.least
-            progress.idle = 0 if gained else progress.idle + 1
-            progress.least = min(progress.least, residual)
+        if self.watchdog.relaxed:
+            return
+        residual = self._iterate.residuals.certificate
+        gained = self.watchdog.gained or self.task.on_norm or residual < 0.9 * progress.least_residual
+        progress.idle_steps = 0 if gained else progress.idle_steps + 1
+        progress.least_residual = min(progress.least_residual, residual)

@@ -8,29 +8,37 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.solver.callbacks import Guard
+from hvi_dolfinx.solver.ksp import KSPReason
 from hvi_dolfinx.solver.linear import LinearSolver
-from hvi_dolfinx.solver.petsc_options import FIXED_SNES_OPTIONS, UserOptions, configure
+from hvi_dolfinx.solver.petsc_options import FIXED_SNES_OPTIONS, UserOptions, offered
 
 SNESReason = PETSc.SNES.ConvergedReason
 
+_NO_LIMITS = {"snes_max_it": 2**30, "snes_max_funcs": 2**30}  # the problem's own test counts the steps
+_LARGEST_RESIDUAL = 1e150  # SNES sums the squares, and raises if they overflow
+
 
 class BoundedProblem(Protocol):
-    """A smooth residual between fixed bounds, with the plug-ins that SNES uses on it."""
+    """A smooth residual between fixed bounds. In each step SNES calls the methods in this order."""
 
-    def residual(self, x: np.ndarray) -> np.ndarray: ...
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """The residual at x."""
+        ...
 
-    def linearise(self, x: np.ndarray) -> None: ...
+    def linearise(self, x: np.ndarray) -> None:
+        """Prepare the Newton system at x."""
+        ...
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
-        """Solve the Newton system of the unknowns that SNES found to be inactive."""
+        """Solve that system for the unknowns that SNES found to be inactive. None if it has no solution."""
         ...
 
     def search(self, step: np.ndarray) -> np.ndarray:
-        """The step that SNES is to subtract and project."""
+        """From Newton's step, find the one that SNES is to subtract and project."""
         ...
 
     def converged(self) -> int:
-        """SNES's reason after a step."""
+        """SNES's reason, once it has evaluated the residual after that step."""
         ...
 
 
@@ -38,31 +46,41 @@ class ReducedSpaceNewton:
     """SNES evaluates the residual, finds the active set, and takes projected Newton steps. Collective.
 
     Left alone it would copy out the inactive rows, and rebuild its preconditioner whenever the active set
-    changes. So its Jacobian is a shell, and its KSP hands the reduced system to `linear`, which solves it in
-    place. The line search on the energy is the pre-check of SNES's own.
+    changes. So its Jacobian is a shell, and its KSP hands the reduced system to the problem, which solves it
+    in place. The line search on the energy is the pre-check of SNES's own.
+
+    Args:
+        comm: The unknowns' communicator.
+        size: The number of them that this rank owns.
+        linear: The problems' linear solver, which SNES reports on.
+        user: The user's options, of which SNES takes the monitors.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, linear: LinearSolver, options: UserOptions) -> None:
-        self._callbacks = callbacks = _Callbacks(size)
+    def __init__(self, comm: MPI.Comm, size: int, linear: LinearSolver, user: UserOptions) -> None:
         self._linear = linear
-        self._x, self._f, self._low, self._high = (
-            PETSc.Vec().createMPI((size, None), comm=comm) for _ in range(4)
-        )
-        self._snes = snes = PETSc.SNES().create(comm)
-        snes.setFunction(callbacks.function, self._f)
-        jacobian = PETSc.Mat().createPython(((size, None), (size, None)), _Jacobian(callbacks), comm=comm)
-        snes.setJacobian(callbacks.jacobian, jacobian)
-        self._options = options
-        with options.offered(snes, options.snes):
-            configure(snes, FIXED_SNES_OPTIONS | {"snes_max_it": 2**30, "snes_max_funcs": 2**30})
+        self._user = user
+        self._callbacks = _Callbacks(comm, size)
+        layout = (size, None)
+        self._x = PETSc.Vec().createMPI(layout, comm=comm)
+        self._residual = self._x.duplicate()
+        self._low = self._x.duplicate()
+        self._high = self._x.duplicate()
+        jacobian = PETSc.Mat().createPython((layout, layout), _Jacobian(self._callbacks), comm=comm)
+
+        snes = PETSc.SNES().create(comm)
+        snes.setFunction(self._callbacks.function, self._residual)
+        snes.setJacobian(self._callbacks.jacobian, jacobian)
+        with offered(snes, FIXED_SNES_OPTIONS | _NO_LIMITS):
+            user.call(snes, user.snes, snes.setFromOptions)
         snes.ksp.setType("python")
-        snes.ksp.setPythonContext(_ReducedSolver(callbacks))
+        snes.ksp.setPythonContext(_ReducedSolver(self._callbacks))
         snes.ksp.pc.setType("none")
-        snes.setLineSearchPreCheck(callbacks.precheck)
-        snes.setConvergenceTest(callbacks.test)
+        snes.setLineSearchPreCheck(self._callbacks.precheck)
+        snes.setConvergenceTest(self._callbacks.test)
+        self._snes = snes
 
     def solve(self, problem: BoundedProblem, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> int:
-        """Returns SNES's reason."""
+        """Iterate from x, between `low` and `high`, until the problem gives a reason. Returns that."""
         self._x.array[:] = x
         self._low.array[:] = np.maximum(low, PETSc.NINFINITY)
         self._high.array[:] = np.minimum(high, PETSc.INFINITY)
@@ -71,51 +89,59 @@ class ReducedSpaceNewton:
         self._callbacks.problem = problem
         self._callbacks.linear = self._linear
         try:
-            with self._options.offered(self._snes, self._options.snes, solving=True):
-                self._snes.solve(None, self._x)
+            self._user.solve(self._snes, self._user.snes, None, self._x)
         finally:
-            del self._callbacks.problem, self._callbacks.linear
-        self._callbacks.guard.release()
+            del self._callbacks.problem
+            del self._callbacks.linear
+            self._callbacks.guard.release()
         return self._snes.getConvergedReason()
 
 
 class _Callbacks:
+    """SNES's callbacks, which pass the problem NumPy arrays and keep its exceptions from PETSc."""
+
     problem: BoundedProblem
     linear: LinearSolver
 
-    def __init__(self, size: int) -> None:
-        self.guard = Guard()
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self.guard = Guard(comm)
         self.inactive = np.zeros(size, bool)
 
-    def function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+    def function(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         residual = self.guard.call(self.problem.residual, x.array_r)
-        # SNES sums the squares, and raises if they overflow.
-        f.array[:] = 0 if residual is None else np.fmax(np.fmin(residual, 1e150), -1e150)
+        if residual is None:
+            result.array[:] = 0
+        else:
+            result.array[:] = np.fmax(np.fmin(residual, _LARGEST_RESIDUAL), -_LARGEST_RESIDUAL)
 
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *shells: PETSc.Mat) -> None:
         self.guard.call(self.problem.linearise, x.array_r)
 
     def precheck(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        found = self.guard.call(self.problem.search, step.array_r.copy())
-        step.array[:] = 0 if found is None else found
+        searched = self.guard.call(self.problem.search, step.array_r.copy())
+        step.array[:] = 0 if searched is None else searched
         return True
 
     def test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
         # The outer loop hands over only a problem that needs a step.
         reason = self.guard.call(self.problem.converged) if iteration else SNESReason.ITERATING
-        return SNESReason.DIVERGED_FUNCTION_DOMAIN if reason is None or self.guard.error else reason
+        if reason is None or self.guard.error is not None:
+            return SNESReason.DIVERGED_FUNCTION_DOMAIN
+        return reason
 
 
 class _Jacobian:
-    """Notes which rows SNES asks for, and copies none."""
+    """A shell that notes which rows SNES asks for, and copies none."""
 
     def __init__(self, callbacks: _Callbacks) -> None:
         self.callbacks = callbacks
 
-    def createSubMatrix(self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, _: Any) -> PETSc.Mat:
+    def createSubMatrix(self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: Any) -> PETSc.Mat:
+        first = matrix.getOwnershipRange()[0]
         self.callbacks.inactive[:] = False
-        self.callbacks.inactive[rows.getIndices() - matrix.getOwnershipRange()[0]] = True
-        return PETSc.Mat().createPython((rows.getSizes(), rows.getSizes()), _InactiveRows(), comm=matrix.comm)
+        self.callbacks.inactive[rows.getIndices() - first] = True
+        layout = rows.getSizes()
+        return PETSc.Mat().createPython((layout, layout), _InactiveRows(), comm=matrix.comm)
 
 
 class _InactiveRows:
@@ -123,17 +149,22 @@ class _InactiveRows:
 
 
 class _ReducedSolver:
+    """SNES's KSP: it asks the problem for Newton's direction."""
+
     def __init__(self, callbacks: _Callbacks) -> None:
         self.callbacks = callbacks
 
     def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
         callbacks = self.callbacks
-        before = callbacks.linear.iterations
-        found = callbacks.guard.call(callbacks.problem.direction, callbacks.inactive)
-        step.array[:] = 0 if found is None else found[callbacks.inactive]
-        ksp.setIterationNumber(callbacks.linear.iterations - before)
-        reasons = PETSc.KSP.ConvergedReason
-        ksp.setConvergedReason(reasons.DIVERGED_BREAKDOWN if found is None else reasons.CONVERGED_RTOL)
+        iterations_before = callbacks.linear.iterations
+        direction = callbacks.guard.call(callbacks.problem.direction, callbacks.inactive)
+        ksp.setIterationNumber(callbacks.linear.iterations - iterations_before)
+        if direction is None:
+            step.array[:] = 0
+            ksp.setConvergedReason(KSPReason.DIVERGED_BREAKDOWN)
+        else:
+            step.array[:] = direction[callbacks.inactive]
+            ksp.setConvergedReason(KSPReason.CONVERGED_RTOL)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         self.callbacks.linear.view(viewer)

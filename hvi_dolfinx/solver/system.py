@@ -23,7 +23,11 @@ class ReducedSystem:
     """(matrix + curvature) y = rhs on the `free` unknowns, and y = 0 on the others. Collective.
 
     Attributes:
-        motions: Those that the system leaves free. It is solved in their complement.
+        comm: The unknowns' communicator.
+        matrix, curvature: The Jacobian of F, and that of the laws.
+        stiffness: A positive force per unit of each unknown.
+        free: The inactive set.
+        motions: The system's null space. It is solved in their complement.
         product: The precise product, if the matrix is too ill-conditioned to stand for it.
     """
 
@@ -35,42 +39,57 @@ class ReducedSystem:
     motions: list[Motions] = field(default_factory=list)
     product: Product | None = None
 
+    @property
+    def nullity(self) -> int:
+        """The number of free motions."""
+        return sum(motions.count for motions in self.motions)
+
+    @cached_property
+    def unpinned(self) -> np.ndarray:
+        """The free unknowns, less one for each free motion. On these the system is regular."""
+        result = self.free.copy()
+        for motions in self.motions:
+            result[motions.pins(self.stiffness)] = False
+        return result
+
     def times(self, y: np.ndarray) -> np.ndarray:
-        """In all the rows."""
+        """(matrix + curvature) y, in the held rows too."""
         smooth = times(self.matrix, y) if self.product is None else self.product(y)
         return smooth + self.curvature.times(y)
 
     def balanced(self, rhs: np.ndarray) -> np.ndarray:
         """The part of a right-hand side that has a solution."""
         rhs = np.where(self.free, rhs, 0)
-        for each in self.motions:
-            rhs -= self.stiffness * each.drift(rhs, self.stiffness)
+        for motions in self.motions:
+            rhs -= self.stiffness * motions.drift(rhs, self.stiffness)
         return rhs
-
-    @cached_property
-    def unpinned(self) -> np.ndarray:
-        """The free unknowns, less one for each free motion."""
-        result = self.free.copy()
-        for each in self.motions:
-            result[each.pins(self.stiffness)] = False
-        return result
 
     def solve(
         self, linear: LinearSolver, rhs: np.ndarray, accuracy: float, definite: bool = False
     ) -> np.ndarray | None:
-        """None if the system is singular, or not `definite` when that is asked."""
+        """y for the `balanced` part of rhs, by `linear`. The rest is as in `LinearSolver.solve`."""
         free = self.unpinned
         rhs = self.balanced(rhs) * free
         if self.product is None:
             y = linear.solve(self.matrix, self.curvature, self.stiffness, free, rhs, accuracy, definite)
         else:
-            # The shift outweighs the matrix's rounding, so that the preconditioner at least is definite.
-            curvature = self.curvature.plus(16 * EPS * self.stiffness)
-            inner = partial(linear.solve, self.matrix, curvature, self.stiffness, free)
-            y = gmres(self.comm, lambda v: self.times(v) * free, lambda r: inner(r, 1e-12, definite), rhs)
-        for each in self.motions:
-            y = None if y is None else each.without(y, self.stiffness)
+            y = self._solve_precisely(linear, rhs, definite)
+        if y is None:
+            return None
+        for motions in self.motions:
+            y = motions.removed_from(y, self.stiffness)
         return y
+
+    def _solve_precisely(self, linear: LinearSolver, rhs: np.ndarray, definite: bool) -> np.ndarray | None:
+        """By GMRES on the precise product, which the assembled matrix preconditions."""
+        free = self.unpinned
+        # The shift outweighs the matrix's rounding, so that the preconditioner at least is definite.
+        shifted = self.curvature.plus(16 * EPS * self.stiffness)
+
+        def precondition(residual: np.ndarray) -> np.ndarray | None:
+            return linear.solve(self.matrix, shifted, self.stiffness, free, residual, 1e-12, definite)
+
+        return gmres(self.comm, lambda y: self.times(y) * free, precondition, rhs)
 
 
 def precise_product(operator: Operator, x: np.ndarray) -> Product | None:

@@ -1,4 +1,4 @@
-"""One solve's problem and rules, and the states that it passes through."""
+"""One Newton solve's problem and rules, and the states that it passes through."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from hvi_dolfinx.solver.certificate import Certificate, Residuals
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.failures import raise_deferred
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.pieces import Hold, Pieces
 from hvi_dolfinx.solver.slip import pieces_at
@@ -14,9 +15,13 @@ from hvi_dolfinx.solver.slip import pieces_at
 
 @dataclass(frozen=True)
 class Task:
-    """Solve 0 ∈ operator(x) + constraints(x) to a scaled residual of `tolerance`, in at most `limit` steps.
+    """The inclusion 0 ∈ F(x) + Σ w ∂j(x) + N(x), and how Newton's method is to go about it.
 
     Attributes:
+        operator: F.
+        constraints: The laws and bounds.
+        tolerance: The scaled residual to reach.
+        limit: The Newton steps allowed.
         stage, width: For the monitor: the name of this part of the method, and the width of its ramps.
         nearest: Cross a barrier only once the problem on this side of it is solved. That keeps to the nearest
             minimiser.
@@ -38,6 +43,7 @@ class Task:
 
     @property
     def affine(self) -> bool:
+        """Whether F is."""
         return isinstance(self.operator, AffineOperator)
 
 
@@ -57,6 +63,8 @@ def evaluate(
     previous: Pieces | None = None,
     hold: Hold = Hold.NOTHING,
 ) -> Iterate:
-    """The iterate at x, where F is `force`. A node on a break that is held stays on its `previous` piece."""
+    """The iterate at x, measured by `certificate`. The other arguments are those of `Pieces`. Collective."""
     pieces = pieces_at(task.constraints, x, force, task.operator.stiffness(x), previous, hold)
-    return Iterate(pieces, certificate.measure(pieces))
+    residuals = certificate.measure(pieces)
+    raise_deferred(task.operator.fields.comm)
+    return Iterate(pieces, residuals)

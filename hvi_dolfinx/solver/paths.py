@@ -1,0 +1,162 @@
+"""The path of a solve, condensed or whole: which is taken, and what it keeps for the next solve."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import hvi_dolfinx.solver.choice as choice
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.parallel import anywhere, total, warn
+from hvi_dolfinx.solver.algebra import Matrix
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.hierarchy import Grids, algebraic_prolongations
+from hvi_dolfinx.solver.ksp import FieldSplits
+from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
+from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
+from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.petsc_options import UserOptions
+from hvi_dolfinx.solver.reasons import Outcome
+from hvi_dolfinx.solver.whole_path import WholePath
+
+if TYPE_CHECKING:
+    from hvi_dolfinx.solver.condensed_path import CondensedPath
+
+
+class Paths:
+    """Hands each solve to the `CondensedPath` or the `WholePath`. Collective.
+
+    The arguments are those of `InclusionSolver`.
+
+    Attributes:
+        user: The user's PETSc options.
+        condensed: That path, while it is in use.
+        ill_conditioned: Whether the assembled matrix has proved good for no more than preconditioning.
+    """
+
+    def __init__(self, unknowns: Unknowns, options: Solver, repeated: bool, constant: bool) -> None:
+        self.unknowns = unknowns
+        self.options = options
+        self.comm = unknowns.comm
+        self.user = UserOptions(self.comm, options.petsc, unknowns.split_names or ())
+        self._repeated = repeated
+        self._constant = constant
+        self._count = self.comm.allreduce(unknowns.size)
+        choice.require_suitable(unknowns, options)
+        if options.path == "condensed":
+            for key in self.user.linear:
+                warn(self.comm, f"solver.petsc.{key} has no effect: a condensed wall is solved by LAPACK")
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all that earlier solves have left."""
+        self.condensed: CondensedPath | None = None
+        self.ill_conditioned = False
+        self._whole: WholePath | None = None
+        self._may_condense = self._constant
+        self._uncondensable: Matrix | None = None  # a matrix that proved so
+
+    @property
+    def name(self) -> str:
+        """As in `InclusionSolver.path`."""
+        if self.condensed:
+            return "condensed"
+        return self._whole.linear.path if self._whole else "none"
+
+    @property
+    def trusted_condition(self) -> float:
+        """The condition number up to which the present means can be trusted."""
+        if self.condensed:
+            return choice.TRUSTED_CONDENSED
+        return choice.TRUSTED_PRECISE if self.ill_conditioned else choice.TRUSTED_ASSEMBLED
+
+    def solve(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float | None
+    ) -> Outcome:
+        """As `WholePath.solve`, on the path that has been chosen."""
+        if self.condensed and isinstance(operator, AffineOperator):
+            return self.condensed.solve(operator, constraints, x, tolerance, aim)
+        if self._whole is None:
+            grids = Grids(self.unknowns)
+            make_linear = partial(_sparse_solver, self.unknowns, self._count, self.options.path, grids)
+            self._whole = WholePath(self.unknowns, self.options, self.user, make_linear, grids)
+        linear = self._whole.linear
+        while operator.ill_conditioned and linear.path == "multigrid" and linear.escalate():
+            pass  # multigrid's own residual is blind to what it misses
+        return self._whole.solve(operator, constraints, x, tolerance, aim)
+
+    def choose(self, operator: Operator, constraints: Constraints) -> None:
+        """Condense at the first solve or never, and give it up if the matrix or the wall changes.
+
+        Raises:
+            InputError: If the user has asked for condensation, and the problem does not allow it.
+        """
+        forced = self.options.path == "condensed"
+        first = self._may_condense
+        self._may_condense = False
+        if not isinstance(operator, AffineOperator):
+            if forced:
+                raise InputError("only a linear operator can be condensed", "solver.path")
+            return
+        if self.condensed:
+            fits = self.condensed.condensation.fits(operator.matrix, constraints)
+            if not anywhere(self.comm, not fits):
+                return
+            self.condensed = None
+        if operator.matrix is self._uncondensable or self.ill_conditioned:
+            return
+        if forced or (first and self._condensing_pays(constraints)):
+            self._condense(operator, constraints, forced)
+
+    def stop_condensing(self) -> None:
+        """Solve the whole system for as long as the matrix stays the same."""
+        assert self.condensed is not None
+        self._uncondensable = self.condensed.condensation.matrix
+        self.condensed = None
+
+    def _condense(self, operator: AffineOperator, constraints: Constraints, forced: bool) -> None:
+        # Imported here, since SciPy's solvers are slow to load and the other paths need none.
+        from hvi_dolfinx.solver.condensation import Condensation
+        from hvi_dolfinx.solver.condensed_path import CondensedPath
+
+        condensation = Condensation(self.comm, operator.matrix, constraints)
+        rows = condensation.dense_size
+        if forced and rows > 3 * choice.MAX_DENSE:
+            raise InputError(f"a dense matrix of {rows} rows is too large", "solver.path")
+        if not forced and rows > choice.MAX_DENSE:
+            return
+        try:
+            self.condensed = CondensedPath(self.unknowns, self.options, self.user, condensation, operator)
+            self._uncondensable = None
+        except ArithmeticError:  # the other path can pivot
+            self._uncondensable = operator.matrix
+
+    def _condensing_pays(self, constraints: Constraints) -> bool:
+        if self.options.path != "automatic" or self.options.start == "coarse":
+            return False
+        if self.user.linear or self.unknowns.preconditioned:
+            return False
+        wall_size = int(total(self.comm, constraints.nonsmooth.sum()))
+        if not wall_size and (self.user.snes or self.user.step_limit is not None):
+            return False  # SNES would have nothing to do, and its monitors nothing to tell
+        return choice.condensing_pays(self.unknowns, self._count, wall_size, self._repeated)
+
+
+def _sparse_solver(
+    unknowns: Unknowns, count: int, path: str, grids: Grids, user: UserOptions | None
+) -> SparseSolver:
+    """The linear solver for `count` unknowns on a path; without `user`, one that owes nothing to the user."""
+    if user and user.linear.get("pc_type") == "mg":
+        multigrid = True
+    elif path == "automatic":
+        own_matrix = user and unknowns.preconditioned  # it may suit no smoother
+        multigrid = not own_matrix and choice.multigrid_pays(unknowns, count)
+    else:
+        multigrid = path == "multigrid"
+    hierarchies: list[Hierarchy] = []
+    if multigrid:
+        if unknowns.degree == 1 and grids.levels:
+            hierarchies.append(lambda _: [level.prolongation for level in grids.levels])
+        hierarchies.append(partial(algebraic_prolongations, unknowns))
+    splits = None if unknowns.splits is None else FieldSplits(unknowns.splits, unknowns.split_names)
+    return SparseSolver(unknowns.comm, hierarchies, user, choice.can_factorise(unknowns, count), splits)
