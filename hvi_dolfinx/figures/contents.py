@@ -4,30 +4,36 @@ import warnings
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from hvi_dolfinx.atomic import write_text
 from hvi_dolfinx.errors import InputError, ModelWarning
+from hvi_dolfinx.figures.contact_sets import contact_figures
 from hvi_dolfinx.figures.convergence import convergence_figure
-from hvi_dolfinx.figures.facts import describe_solve, describe_study
-from hvi_dolfinx.figures.fields import contact_plates, solution, solution_plates
+from hvi_dolfinx.figures.fields import cell_figures, solution_figures, solution_plots, state_figures
+from hvi_dolfinx.figures.files import read_case, reading
 from hvi_dolfinx.figures.gallery import Gallery
-from hvi_dolfinx.figures.graphs import law_plate
-from hvi_dolfinx.figures.histories import history_plate
-from hvi_dolfinx.figures.moments import load_moments
+from hvi_dolfinx.figures.graphs import law_figure
+from hvi_dolfinx.figures.histories import history_figure
+from hvi_dolfinx.figures.meshes import mesh_figure, read_mesh
 from hvi_dolfinx.figures.page import Page
-from hvi_dolfinx.figures.painter import Painter
-from hvi_dolfinx.figures.reading import Solve, read_solve, read_study, read_text, reading
-from hvi_dolfinx.figures.style import Plate, picture
-from hvi_dolfinx.figures.walls import wall_plates
+from hvi_dolfinx.figures.reading import Solve, read_solve, read_study
+from hvi_dolfinx.figures.renderer import Renderer
+from hvi_dolfinx.figures.series import Series, load_series
+from hvi_dolfinx.figures.style import NamedFigure, picture
+from hvi_dolfinx.figures.summaries import describe_solve, describe_study
+from hvi_dolfinx.figures.traces import trace_figures
 
-MOST_SNAPSHOTS, MOST_FRAMES = 12, 40
-NO_OPENGL = (
+_MOST_SNAPSHOTS = 12
+_MOST_FRAMES = 40
+_NO_OPENGL = (
     "PyVista could not render with OpenGL, so matplotlib drew the fields. "
     "On Debian or Ubuntu, install libegl1 and libgl1-mesa-dri."
 )
 
 
 def write_report(folder: Path, animate: bool) -> Path:
+    """Do the work of `report` in this process, with its arguments, its result and its errors."""
     with reading(folder):
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder: give the output folder of hvi solve or hvi study")
@@ -35,67 +41,96 @@ def write_report(folder: Path, animate: bool) -> Path:
         study = read_study(folder) if (folder / "study.json").exists() else {}
     if not solve and not study:
         raise InputError(f"{folder} holds no results: it has neither summary.json nor study.json")
+
     page = Page(str((solve.summary if solve else study).get("case", folder.name)))
     gallery = Gallery(folder / "figures")
-    gallery.check()
-    with closing(Painter()) as painter:
+    gallery.require_writable()
+    with closing(Renderer()) as renderer:
+        sections = _Sections(folder, page, gallery, renderer)
         if solve:
-            with reading(folder / "summary.json"):
-                describe_solve(page, solve)
-            _draw_solve(page, gallery, painter, solve, animate)
-    if study:
-        with reading(folder / "study.json"):
-            describe_study(page, study)
-        _show(
-            page, gallery, [Plate("convergence", convergence_figure(study), "The errors, with slope guides.")]
-        )
+            sections.add_solve(solve, animate)
+        if study:
+            sections.add_study(study)
     if animate and not (solve and len(solve.snapshots) > 1):
         page.banner("note", "There is no animation, since that needs at least two snapshots.")
-    if painter.fell_back:
-        page.banner("note", NO_OPENGL)
+    if renderer.fell_back:
+        page.banner("note", _NO_OPENGL)
     page.section("Input")
-    for kind, content, case in (("solve", solve and solve.summary, "resolved"), ("study", study, "study")):
-        if content:
-            page.folded(
-                f"The case of the {kind}",
-                read_text(folder / f"{case}-case.toml") or content.get("settings", {}),
-            )
-            page.folded(f"The versions behind the {kind}", content.get("versions", {}))
+    if solve:
+        sections.add_input("solve", solve.summary, "resolved-case.toml")
+    if study:
+        sections.add_input("study", study, "study-case.toml")
+
     gallery.save()
-    write_text(folder / "report.html", str(page))
-    if painter.fell_back:
-        warnings.warn(NO_OPENGL, ModelWarning, stacklevel=2)
+    write_text(folder / "report.html", page.html())
+    if renderer.fell_back:
+        warnings.warn(_NO_OPENGL, ModelWarning, stacklevel=2)
     return folder / "report.html"
 
 
-def _show(page: Page, gallery: Gallery, plates: Iterable[Plate], section: str = "") -> None:
-    for i, plate in enumerate(plates):
-        if section and not i:
-            page.section(section)
-        page.image(gallery.add(plate.name, [picture(plate.figure)]), plate.caption)
+class _Sections:
+    """Adds the sections of a report to its page, and their pictures to its gallery."""
 
+    def __init__(self, folder: Path, page: Page, gallery: Gallery, renderer: Renderer) -> None:
+        self.folder = folder
+        self.page = page
+        self.gallery = gallery
+        self.renderer = renderer
 
-def _draw_solve(page: Page, gallery: Gallery, painter: Painter, solve: Solve, animate: bool) -> None:
-    count = len(solve.snapshots)
-    if count:
-        moments = load_moments(solve, MOST_SNAPSHOTS)
-        page.section("Solution")
-        if count > MOST_SNAPSHOTS:
-            page.paragraph(f"The figures show {MOST_SNAPSHOTS} of the {count} snapshots.")
-        _show(page, gallery, solution_plates(moments, painter))
+    def add_solve(self, solve: Solve, animate: bool) -> None:
+        with reading(self.folder / "summary.json"):
+            describe_solve(self.page, solve)
+        if mesh := read_mesh(self.folder):
+            self._show([mesh_figure(mesh)], "Mesh")
+        if solve.snapshots:
+            self._add_snapshots(solve, animate)
+        else:
+            reason = "output.fields is false"
+            if solve.summary["status"] != "finished":
+                reason = f"the solve ended before the first was due, or {reason}"
+            self.page.banner("note", f"There are no snapshots of the fields and laws: {reason}.")
+        if len(solve.history.get("time", ())) > 1:
+            self._show([history_figure(solve.history, solve.roles)], "History")
+
+    def add_study(self, study: dict[str, Any]) -> None:
+        with reading(self.folder / "study.json"):
+            describe_study(self.page, study)
+        self._show([NamedFigure("convergence", convergence_figure(study), "The errors, with slope guides.")])
+
+    def add_input(self, kind: str, content: dict[str, Any], case_file: str) -> None:
+        case = read_case(self.folder / case_file) or content.get("settings", {})
+        self.page.folded(f"The case of the {kind}", case)
+        self.page.folded(f"The versions behind the {kind}", content.get("versions", {}))
+
+    def _add_snapshots(self, solve: Solve, animate: bool) -> None:
+        count = len(solve.snapshots)
+        series = load_series(solve, _MOST_SNAPSHOTS)
+        self.page.section("Solution")
+        if count > _MOST_SNAPSHOTS:
+            self.page.paragraph(f"The figures show {_MOST_SNAPSHOTS} of the {count} snapshots.")
+        self._show(solution_figures(series, self.renderer))
         if animate and count > 1:
-            film = moments if count <= MOST_SNAPSHOTS else load_moments(solve, MOST_FRAMES)
-            draw, caption = solution(film, painter)
-            frames = [picture(draw(i)) for i in range(len(film.times))]
-            page.image(gallery.add("animation", frames), f"{caption} {len(frames)} snapshots in turn.")
-        _show(page, gallery, contact_plates(moments, painter), "Contact set")
-        for number, states in enumerate(moments.terms, start=1):
-            page.section(f"On {states[0].name}" if states[0].dim < solve.dim else f"In {states[0].name}")
-            _show(page, gallery, wall_plates(number, states, moments, painter))
-            if states[0].graph or states[0].bounded:
-                _show(page, gallery, [law_plate(number, states, moments.titles)])
-    else:
-        reason = "the solve ended before the first was due, or " * (solve.summary["status"] != "finished")
-        page.banner("note", f"There are no snapshots of the fields and laws: {reason}output.fields is false.")
-    if len(solve.history.get("time", ())) > 1:
-        _show(page, gallery, [history_plate(solve.history)], "History")
+            self._add_animation(series if count <= _MOST_SNAPSHOTS else load_series(solve, _MOST_FRAMES))
+        self._show(state_figures(series, self.renderer), "State variables")
+        self._show(cell_figures(series, self.renderer), "Fields in the cells")
+        self._show(contact_figures(series, self.renderer), "Contact set")
+        for number, over_time in enumerate(series.terms, start=1):
+            term = over_time[0]
+            self.page.section(f"On {term.name}" if term.dim < series.dim else f"In {term.name}")
+            self._show(trace_figures(number, over_time, series, self.renderer))
+            if term.graph or term.bounded:
+                self._show([law_figure(number, over_time, series.titles)])
+
+    def _add_animation(self, series: Series) -> None:
+        """Of the solution's first block."""
+        plot = next(solution_plots(series, self.renderer))
+        frames = [picture(plot.draw(i)) for i in range(len(series.times))]
+        caption = f"{plot.caption} {len(frames)} snapshots in turn."
+        self.page.image(self.gallery.add("animation", frames), caption)
+
+    def _show(self, figures: Iterable[NamedFigure], section: str = "") -> None:
+        """Add the figures, under the heading `section` if there is one and there are any."""
+        for index, named in enumerate(figures):
+            if section and index == 0:
+                self.page.section(section)
+            self.page.image(self.gallery.add(named.name, [picture(named.figure)]), named.caption)

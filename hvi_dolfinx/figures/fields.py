@@ -1,109 +1,175 @@
-"""The figures of the solution and of its contact set."""
+"""The figures of the solution, of the state variables, and of the other fields in the cells."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hvi_dolfinx.figures import scenes
+from hvi_dolfinx.figures.arrows import with_arrows
 from hvi_dolfinx.figures.grids import Grid
-from hvi_dolfinx.figures.moments import Moments
-from hvi_dolfinx.figures.painter import Painter
 from hvi_dolfinx.figures.panels import Panels
-from hvi_dolfinx.figures.scenes import Scene
-from hvi_dolfinx.figures.states import contact_set, solid_states
-from hvi_dolfinx.figures.style import Plate, label_axes, legend, limits, new_figure, time_colours
+from hvi_dolfinx.figures.reading import Deformation
+from hvi_dolfinx.figures.renderer import Renderer
+from hvi_dolfinx.figures.scenes import Scene, outline, sections, slices, surface, warped
+from hvi_dolfinx.figures.series import Quantity, Series
+from hvi_dolfinx.figures.statuses import stored_statuses
+from hvi_dolfinx.figures.style import NamedFigure, label_axes, legend, limits, new_figure, plain, time_colours
+
+# The arrows along the longer side of a panel that stands alone, and of one among several.
+_ARROWS_ALONE = 20
+_ARROWS_AMONG_OTHERS = 12
 
 
-def solution(moments: Moments, painter: Painter) -> tuple[Callable[[int | None], Figure], str]:
-    """A function that draws one snapshot, or all for None, on scales common to all; and a caption."""
-    grids = moments.grids
-    if grids[0].dim == 1:
-        return lambda only: _lines(moments, only), "The solution u."
-    if grids[0].point_data["u"].ndim == 2:
-        factor = _magnification(grids)
-        panels = Panels([_deformed(grid, factor) for grid in grids], moments.titles, "von Mises stress")
-        scale = "to scale" if factor == 1 else f"magnified {factor:g} times"
-        caption = (
-            f"The deformed body and its stress, with displacements {scale}. Grey lines are the body at rest."
-        )
-    elif grids[0].dim == 2:
-        panels = Panels(
-            [scenes.warped(grid, grid.point_data["u"]) for grid in grids], moments.titles, "u", "u"
-        )
-        caption = "The solution u as a surface over the domain."
-    else:
-        panels = Panels([scenes.slices(grid, grid.point_data["u"]) for grid in grids], moments.titles, "u")
-        caption = "The solution u on three slices through the body."
-    return lambda only: panels.figure(painter, only), caption
+@dataclass(frozen=True)
+class FieldPlot:
+    """A way to draw one quantity, on scales that all snapshots share.
+
+    Attributes:
+        draw: Makes the figure of the snapshot with the given index, or of all for None.
+        caption: What that figure shows.
+    """
+
+    draw: Callable[[int | None], Figure]
+    caption: str
 
 
-def solution_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
-    draw, caption = solution(moments, painter)
-    last, when = moments.grids[-1], moments.titles[-1]
-    if len(moments.grids) > 1 and last.dim > 1:
-        yield Plate("solution", draw(len(moments.grids) - 1), caption)
-        yield Plate("snapshots", draw(None), "The snapshots, on one scale and one colour range.")
-    else:
-        yield Plate("solution", draw(None), caption)
-    u = last.point_data["u"]
-    if u.ndim == 1 and last.dim > 1:
-        panels = Panels([scenes.surface(last, u)], [when], "u")
-        caption = "u seen from above." if last.dim == 2 else "u on the surface of the body."
-        if np.ptp(panels.scenes[0].values):  # a skin that is all held at one value says nothing
-            yield Plate("surface", panels.figure(painter), caption)
-    if u.ndim == 1 and last.dim == 3:
-        cuts = scenes.sections(last, u)
-        titles = [
-            f"{name} = {cut.points[0, axis]:.4g}"
-            for axis, (name, cut) in enumerate(zip("xyz", cuts, strict=True))
-        ]
-        frame = scenes.outline(last)
-        cuts = [replace(cut, outline=frame) for cut in cuts]
-        caption = f"The three slices, each seen face on{when and ', at '}{when}."
-        yield Plate("slices", Panels(cuts, titles, "u", along=range(3)).figure(painter), caption)
-
-
-def contact_plates(moments: Moments, painter: Painter) -> Iterator[Plate]:
-    """Along a curve the wall's own figure shows all the times, so the map shows only the last."""
-    if moments.grids[0].dim == 1:
-        return
-    count, solid = len(moments.grids), moments.grids[0].point_data["u"].ndim == 2
-    shown = range(count) if any(term[0].dim > 1 for term in moments.terms) else [count - 1]
-    maps = []
-    for i in shown:
-        grid = moments.grids[i]
-        if solid:
-            marks = {name: grid.points[within] for name, within in solid_states(grid).items() if within.any()}
+def solution_plots(series: Series, renderer: Renderer) -> Iterator[FieldPlot]:
+    """A plot for each block of the solution in a `series`, which the `renderer` will paint."""
+    blocks = _solution_blocks(series)
+    for number, block in enumerate(blocks):
+        if number == 0 and series.roles.deformed and series.dim > 1:
+            yield _deformed_plot(series, series.roles.deformed, renderer)
         else:
-            marks = contact_set([term[i] for term in moments.terms], grid)
-        maps.append(Scene(marks=marks))
-    if not any(len(points) for each in maps for points in each.marks.values()):
-        return
-    outline = scenes.outline(moments.grids[-1])
-    if not len(outline):  # a smooth body in 3D has no edges, but the view needs its extent
-        points = moments.grids[-1].points
-        outline = np.array([[points.min(axis=0)] * 2, [points.max(axis=0)] * 2])
-    panels = Panels([replace(each, outline=outline) for each in maps], [moments.titles[i] for i in shown])
-    caption = "The nodes that rest on a bound, or on a jump of a law."
-    if solid:
-        caption = "The status of each contact node, on the body at rest."
-    yield Plate("contact", panels.figure(painter), caption)
+            yield _plot(series, block, renderer, "The solution", as_graph=len(blocks) == 1)
 
 
-def _lines(moments: Moments, only: int | None) -> Figure:
+def solution_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
+    """The last snapshot and all snapshots of each block of the solution, and further views of the first.
+
+    Args:
+        series: The snapshots.
+        renderer: Paints the fields.
+    """
+    count = len(series.grids)
+    for number, plot in enumerate(solution_plots(series, renderer), start=1):
+        suffix = f"-{number}" if number > 1 else ""
+        if count > 1 and series.dim > 1:
+            yield NamedFigure(f"solution{suffix}", plot.draw(count - 1), plot.caption)
+            caption = "The snapshots, on one scale and one colour range."
+            yield NamedFigure(f"snapshots{suffix}", plot.draw(None), caption)
+        else:
+            yield NamedFigure(f"solution{suffix}", plot.draw(None), plot.caption)
+        if number == 1 and not series.roles.deformed:
+            yield from _further_views(series, renderer)
+
+
+def state_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
+    """The snapshots of each state variable, but for one that the figures of the sides show in full.
+
+    Args:
+        series: The snapshots.
+        renderer: Paints the fields.
+    """
+    names = [name for name in series.roles.state if not _confined_to_sides(series, name)]
+    yield from _snapshot_figures(series, names, renderer, "state", "The state variable")
+
+
+def cell_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
+    """The snapshots of each scalar or vector field in the cells that no other figure shows.
+
+    Args:
+        series: The snapshots.
+        renderer: Paints the fields.
+    """
+    roles = series.roles
+    shown = {*roles.solution, *roles.state}
+    if roles.deformed and series.dim > 1:
+        shown.add(roles.deformed.field)
+    names = [
+        name
+        for name, values in series.grids[-1].cell_data.items()
+        if name not in shown and values.shape[1:] in ((), (3,))
+    ]
+    yield from _snapshot_figures(series, names, renderer, "cells", "The field")
+
+
+def _snapshot_figures(
+    series: Series, names: list[str], renderer: Renderer, stem: str, what: str
+) -> Iterator[NamedFigure]:
+    """For each field, the snapshots that have it. `stem` opens the files' names, and `what` the captions."""
+    numbers = itertools.count(1)
+    for name in names:
+        part = series.having(name)
+        for quantity in part.scalars_and_vectors(name, split_tensors=False):
+            plot = _plot(part, quantity, renderer, what, as_graph=False)
+            yield NamedFigure(f"{stem}-{next(numbers)}", plot.draw(None), plot.caption)
+
+
+def _solution_blocks(series: Series) -> list[Quantity]:
+    blocks = []
+    for name in series.roles.solution:
+        blocks += series.scalars_and_vectors(name, split_tensors=True)
+    return blocks
+
+
+def _confined_to_sides(series: Series, name: str) -> bool:
+    """Whether a field is a nodal scalar that is zero away from the sides on which terms act."""
+    sides = [over_time for over_time in series.terms if 0 < over_time[0].dim < series.dim]
+    if not sides:
+        return False
+    for i, grid in enumerate(series.grids):
+        values = grid.nodal_scalar(name)
+        if values is None:
+            return False
+        on_sides = grid.nearest_nodes(np.concatenate([over_time[i].points for over_time in sides]))
+        if np.delete(values, on_sides).any():
+            return False
+    return True
+
+
+def _plot(series: Series, quantity: Quantity, renderer: Renderer, what: str, as_graph: bool) -> FieldPlot:
+    """`what` opens the caption. With `as_graph`, a nodal scalar in 2D is drawn as a height too."""
+    flat = series.grids[0].flat
+    subject = f"{what} {quantity.label}"
+    if series.dim == 1 and flat:
+        return FieldPlot(partial(_line_figure, series, quantity), f"{subject}.")
+    if not quantity.is_scalar:
+        if series.dim == 2 and flat:
+            caption = f"{subject}: its size in colour, and its direction by arrows."
+            return FieldPlot(partial(_arrow_figure, series, quantity, renderer), caption)
+        subject = f"The size of {subject[0].lower()}{subject[1:]}"
+        quantity = quantity.size()
+
+    snapshots = list(zip(series.grids, quantity.values, strict=True))
+    height = ""
+    if series.dim == 3:
+        scenes = [slices(grid, values, quantity.per_cell) for grid, values in snapshots]
+        caption = f"{subject} on three slices through the body."
+    elif as_graph and flat and not quantity.per_cell:
+        scenes = [warped(grid, values) for grid, values in snapshots]
+        caption = f"{subject} as a surface over the domain."
+        height = quantity.label
+    else:
+        scenes = [surface(grid, values, quantity.per_cell) for grid, values in snapshots]
+        caption = f"{subject}."
+    panels = Panels(scenes, series.titles, quantity.label, height)
+    return FieldPlot(partial(panels.figure, renderer), caption)
+
+
+def _line_figure(series: Series, quantity: Quantity, only: int | None) -> Figure:
     figure = new_figure(8, 4.2)
-    axes, entries = figure.subplots(), []
-    values = [grid.point_data["u"].reshape(len(grid.points), -1)[:, 0] for grid in moments.grids]
-    for i, colour in enumerate(time_colours(len(values))):
+    axes = figure.subplots()
+    entries = []
+    for i, colour in enumerate(time_colours(len(series.grids))):
         if only in (None, i):
-            x = moments.grids[i].points[:, 0]
-            entries.append(
-                (axes.plot(np.sort(x), values[i][np.argsort(x)], color=colour)[0], moments.titles[i])
-            )
-    label_axes(axes, "x", "u")
-    axes.set_ylim(limits(values, 0.05))
+            x, y = _polyline(series.grids[i], quantity.values[i], quantity.per_cell)
+            (line,) = axes.plot(x, y, color=colour)
+            entries.append((line, series.titles[i]))
+    label_axes(axes, "x", quantity.label)
+    axes.set_ylim(limits(quantity.values, 0.05))
     if len(entries) > 1:
         legend(figure, entries)
     else:
@@ -111,17 +177,90 @@ def _lines(moments: Moments, only: int | None) -> Figure:
     return figure
 
 
-def _magnification(grids: list[Grid]) -> float:
-    """A round factor that makes the largest displacement visible: up to a tenth of the body's size."""
-    largest = max(np.linalg.norm(grid.point_data["u"], axis=1).max() for grid in grids)
-    wanted = 0.1 * np.ptp(grids[0].points, axis=0).max() / largest if largest > 1e-290 else 1
-    decade = 10 ** np.floor(np.log10(max(wanted, 1)))
-    return float(decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= wanted))
+def _polyline(grid: Grid, values: np.ndarray, per_cell: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The graph of a field in 1D, from left to right. Values in the cells make steps."""
+    x = grid.points[:, 0]
+    if per_cell:
+        ends = np.sort(x[grid.cells], axis=1)
+        order = np.argsort(ends[:, 0])
+        return ends[order].ravel(), np.repeat(values[order], 2)
+    order = np.argsort(x)
+    return x[order], values[order]
 
 
-def _deformed(grid: Grid, factor: float) -> Scene:
-    moved = replace(grid, points=grid.points + factor * grid.point_data["u"])
-    scene = scenes.surface(moved, grid.cell_data["von_mises"], per_cell=True)
-    # In 3D the body hides its contact, which has a figure of its own.
-    marks = {name: moved.points[within] for name, within in solid_states(grid).items() if grid.dim == 2}
-    return replace(scene, outline=scenes.outline(grid), marks=marks)
+def _arrow_figure(series: Series, quantity: Quantity, renderer: Renderer, only: int | None) -> Figure:
+    size = quantity.size()
+    _, largest = limits(size.values)
+    count = _ARROWS_AMONG_OTHERS if only is None and len(series.grids) > 1 else _ARROWS_ALONE
+    scenes = [
+        with_arrows(surface(grid, values, quantity.per_cell), largest, count)
+        for grid, values in zip(series.grids, quantity.values, strict=True)
+    ]
+    return Panels(scenes, series.titles, size.label).figure(renderer, only)
+
+
+def _further_views(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
+    """The solution's first block at the last snapshot: from above in 2D; its boundary and slices in 3D."""
+    first, *others = _solution_blocks(series)
+    grid = series.grids[-1]
+    drawn_as_graph = grid.dim == 2 and grid.flat and not others and not first.per_cell
+    if first.is_scalar and (drawn_as_graph or grid.dim == 3):
+        scene = surface(grid, first.values[-1], first.per_cell)
+        if np.ptp(scene.values):  # a boundary that is all held at one value says nothing
+            figure = Panels([scene], series.titles[-1:], first.label).figure(renderer)
+            where = "seen from above" if grid.dim == 2 else "on the surface of the body"
+            yield NamedFigure("surface", figure, f"{first.label} {where}.")
+    if grid.dim == 3:
+        yield _slices_face_on(grid, first, series.titles[-1], renderer)
+
+
+def _slices_face_on(grid: Grid, quantity: Quantity, when: str, renderer: Renderer) -> NamedFigure:
+    cuts = sections(grid, quantity.values[-1], quantity.per_cell)
+    label = quantity.label
+    caption = "The three slices, each seen face on" + (f", at {when}." if when else ".")
+    if not quantity.is_scalar:
+        label = quantity.size().label
+        _, largest = limits(np.linalg.norm(cut.values, axis=1) for cut in cuts)
+        cuts = [with_arrows(cut, largest, _ARROWS_AMONG_OTHERS, axis) for axis, cut in enumerate(cuts)]
+        caption += f" The arrows show the part of {quantity.label} that lies in the slice."
+    titles = [f"{'xyz'[axis]} = {cut.points[0, axis]:.4g}" for axis, cut in enumerate(cuts)]
+    edges = outline(grid)
+    cuts = [replace(cut, outline=edges) for cut in cuts]
+    return NamedFigure("slices", Panels(cuts, titles, label, along=range(3)).figure(renderer), caption)
+
+
+def _deformed_plot(series: Series, deformation: Deformation, renderer: Renderer) -> FieldPlot:
+    name = series.roles.solution[0]
+    motions = [grid.point_data[name] for grid in series.grids]
+    colours = series.quantity(deformation.field)
+    assert colours is not None  # `load_series` checked it
+    if not colours.is_scalar:
+        colours = colours.size()
+    factor = _magnification(series.grids[0], motions)
+    scenes = [
+        _deformed_scene(grid, factor * motion, values, colours.per_cell)
+        for grid, motion, values in zip(series.grids, motions, colours.values, strict=True)
+    ]
+    panels = Panels(scenes, series.titles, plain(deformation.label))
+    scale = "to scale" if factor == 1 else f"magnified {factor:g} times"
+    caption = f"The deformed body and its {deformation.label}, with {name} {scale}."
+    caption += " Grey lines are the body at rest."
+    return FieldPlot(partial(panels.figure, renderer), caption)
+
+
+def _magnification(grid: Grid, motions: list[np.ndarray]) -> float:
+    """A round factor that makes the largest motion visible: up to a tenth of the body's size."""
+    largest = max(np.linalg.norm(motion, axis=1).max() for motion in motions)
+    if largest <= 1e-290:
+        return 1.0
+    wanted = max(0.1 * np.ptp(grid.points, axis=0).max() / largest, 1)
+    decade = 10 ** np.floor(np.log10(wanted))
+    return float(decade * max((step for step in (2, 5) if step * decade <= wanted), default=1))
+
+
+def _deformed_scene(grid: Grid, motion: np.ndarray, values: np.ndarray, per_cell: bool) -> Scene:
+    moved = replace(grid, points=grid.points + motion)
+    marks = {}
+    if grid.dim == 2:  # in 3D the body hides its contact, which has a figure of its own
+        marks = {status: moved.points[has] for status, has in stored_statuses(grid).items()}
+    return replace(surface(moved, values, per_cell), outline=outline(grid), marks=marks)

@@ -1,4 +1,4 @@
-"""The graphs of j and ∂j, with the computed pairs on them."""
+"""The graphs of a term's potential j and subdifferential ∂j, with the computed pairs on them."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hvi_dolfinx.figures.reading import Graph, Term
 from hvi_dolfinx.figures.style import (
     FAINT,
     INK,
     WIDTH,
-    Plate,
+    LegendEntry,
+    NamedFigure,
     label_axes,
     legend,
     limits,
@@ -20,159 +20,216 @@ from hvi_dolfinx.figures.style import (
     plain,
     time_colours,
 )
-from hvi_dolfinx.figures.walls import LABELS
+from hvi_dolfinx.figures.terms import Graph, Term
+
+type _Polyline = tuple[np.ndarray, np.ndarray]
 
 
-def law_plate(number: int, states: list[Term], titles: list[str]) -> Plate:
-    states, argument = _from_bound(states)
-    term, notes = states[-1], _notes(states)
-    figure = new_figure(WIDTH if term.graph else 7, 4.3)
-    cells = figure.subplots(1, 2 if term.graph else 1, squeeze=False)[0]
+def law_figure(number: int, over_time: list[Term], titles: list[str]) -> NamedFigure:
+    """The figure of j and of ∂j + N, with N the normal cone of the bounds. Without a law, that of N alone.
+
+    Args:
+        number: The term's place in the report, for the file's name.
+        over_time: The term at each snapshot. It has a law or a bound.
+        titles: Those of the snapshots.
+    """
+    over_time, symbol = _measured_from_bound(over_time)
+    term = over_time[-1]
     if term.graph:
-        _draw_potential(cells[0], states, argument)
-    legend(figure, draw_subgradient(cells[-1], states, titles, argument))
-    cells[0].set_xlim(cells[-1].get_xlim())
+        figure = new_figure(WIDTH, 4.3)
+        left, right = figure.subplots(1, 2)
+        _draw_potential(left, over_time, symbol)
+        entries = _draw_subdifferential(right, over_time, titles, symbol)
+        left.set_xlim(right.get_xlim())
+        subject = "The potential j and its subdifferential ∂j"
+    else:
+        figure = new_figure(7, 4.3)
+        entries = _draw_subdifferential(figure.subplots(), over_time, titles, symbol)
+        subject = "The normal cone N of the bounds"
+    legend(figure, entries)
     figure.suptitle(plain(term.name))
-    what = "The potential j and its subdifferential ∂j" if term.graph else "The normal cone N of the bounds"
-    caption = f"{what}, with the computed pairs ({argument}, {LABELS[term.argument][1]})."
-    if term.graph and term.bounded:
-        caption += " A bound adds a vertical ray, its normal cone N; the law beyond it is dotted."
-    return Plate(f"law-{number}", figure, " ".join([caption, *notes]))
+    sentences = [f"{subject}, with the computed pairs ({symbol}, {term.argument.multiplier})."]
+    return NamedFigure(f"law-{number}", figure, " ".join(sentences + _remarks(over_time)))
 
 
-def draw_subgradient(
-    axes: Axes, states: list[Term], titles: list[str], argument: str
-) -> list[tuple[Any, str]]:
-    """Returns the entries of a legend."""
-    term, entries = states[-1], []
-    across = limits(
-        [each.graph.argument if each.graph else np.r_[each.values, _bounds(each)] for each in states], 0.05
-    )
-    curves = [_admissible(each, across) for each in states]
-    low, high = limits([*(y for _, y in curves), *(each.multipliers for each in states)], 0.08)
-    # A ray must show even if no node presses on it.
-    bounds, room = np.array([_bounds(each) for each in states]), 0.15 * (high - low)
-    low, high = np.array([low, high]) + room * np.isfinite(bounds).any(axis=0) * [-1, 1]
-    colours = time_colours(len(states))
-    for each, (x, y), ink, colour, title in zip(states, curves, _inks(states), colours, titles, strict=True):
-        if each.graph:
-            axes.plot(each.graph.argument, each.graph.subgradient, ":", color=FAINT, lw=1.2, gid="beyond")
-        axes.plot(x, y, color=ink, lw=1.5, gid="graph")
-        for bound, start, end in zip(_bounds(each), y[[0, -1]], (low, high), strict=True):
-            if np.isfinite(bound):
-                axes.plot([bound, bound], [start, end], color=ink, lw=1.5, gid="ray")
-        if np.isfinite(each.multipliers).any():
-            entries.append((_pairs(axes, each.values, each.multipliers, colour), title or "computed"))
-    name = " + ".join(["∂j"] * bool(term.graph) + ["N"] * term.bounded)
-    label_axes(axes, argument, LABELS[term.argument][1])
-    axes.set(xlim=across, ylim=(low, high))
-    axes.set_title(name + (", at one node" if _differing(states) else ""), size=10)
-    return [(Line2D([], [], color=INK), name), *entries]
-
-
-def _draw_potential(axes: Axes, states: list[Term], argument: str) -> None:
-    drawn = []
-    for term, ink, colour in zip(states, _inks(states), time_colours(len(states)), strict=True):
+def _draw_potential(axes: Axes, over_time: list[Term], symbol: str) -> None:
+    ordinates = []
+    colours = time_colours(len(over_time))
+    for term, ink, colour in zip(over_time, _graph_colours(over_time), colours, strict=True):
         if graph := term.graph:
-            lower, upper = _bounds(term)
             axes.plot(graph.argument, graph.potential, ":", color=FAINT, lw=1.2)
-            axes.plot(*_between(graph.argument, graph.potential, lower, upper), color=ink, lw=1.5)
-            _pairs(axes, graph.pairs[0], graph.pairs[1], colour)
-            drawn += [graph.potential, graph.pairs[1]]
-    label_axes(axes, argument, f"j({argument})")
-    axes.set_ylim(limits(drawn, 0.08))
-    axes.set_title("j" + (", at one node" if _differing(states) else ""), size=10)
+            axes.plot(*_clipped(graph.argument, graph.potential, *_bounds(term)), color=ink, lw=1.5)
+            values, potentials = graph.pairs
+            _draw_pairs(axes, values, potentials, colour)
+            ordinates += [graph.potential, potentials]
+    label_axes(axes, symbol, f"j({symbol})")
+    axes.set_ylim(limits(ordinates, 0.08))
+    _set_title(axes, "j", over_time)
 
 
-def _pairs(axes: Axes, x: np.ndarray, y: np.ndarray, colour: Any) -> Line2D:
-    rim = 0.4 if len(x) < 200 else 0  # the rims of crowded dots would hide their colour
-    return axes.plot(
-        x, y, "o", color=colour, ms=5 if rim else 3, mec="white", mew=rim, zorder=3, gid="pairs"
-    )[0]
+def _draw_subdifferential(
+    axes: Axes, over_time: list[Term], titles: list[str], symbol: str
+) -> list[LegendEntry]:
+    abscissae = [
+        term.graph.argument if term.graph else np.append(term.values, _bounds(term)) for term in over_time
+    ]
+    x_range = limits(abscissae, 0.05)
+    polylines = [_admissible_part(term, x_range) for term in over_time]
+    y_range = _multiplier_range(over_time, polylines)
+
+    last = over_time[-1]
+    name = " + ".join(part for part, present in (("∂j", last.graph), ("N", last.bounded)) if present)
+    entries: list[LegendEntry] = [(Line2D([], [], color=INK), name)]
+    inks = _graph_colours(over_time)
+    colours = time_colours(len(over_time))
+    for i, term in enumerate(over_time):
+        _draw_graph(axes, term, polylines[i], y_range, inks[i])
+        if np.isfinite(term.multipliers).any():
+            dots = _draw_pairs(axes, term.values, term.multipliers, colours[i])
+            entries.append((dots, titles[i] or "computed"))
+    label_axes(axes, symbol, last.argument.multiplier)
+    axes.set(xlim=x_range, ylim=y_range)
+    _set_title(axes, name, over_time)
+    return entries
 
 
-def _from_bound(states: list[Term]) -> tuple[list[Term], str]:
-    """A lone bound that varies has one graph for all nodes and times, against the distance from it."""
-    argument = states[0].argument
+def _multiplier_range(over_time: list[Term], polylines: list[_Polyline]) -> tuple[float, float]:
+    """With room for each bound's ray, which must show even if no node presses on it."""
+    low, high = limits([*(y for _, y in polylines), *(term.multipliers for term in over_time)], 0.08)
+    room = 0.15 * (high - low)
+    has_lower, has_upper = np.isfinite([_bounds(term) for term in over_time]).any(axis=0)
+    return low - room * has_lower, high + room * has_upper
+
+
+def _draw_graph(
+    axes: Axes, term: Term, admissible: _Polyline, y_range: tuple[float, float], ink: Any
+) -> None:
+    """∂j, dotted beyond the bounds, and from each bound a vertical ray to the edge of the axes."""
+    if term.graph:
+        axes.plot(term.graph.argument, term.graph.subgradient, ":", color=FAINT, lw=1.2, gid="beyond")
+    x, y = admissible
+    axes.plot(x, y, color=ink, lw=1.5, gid="graph")
+    for bound, start, end in zip(_bounds(term), (y[0], y[-1]), y_range, strict=True):
+        if np.isfinite(bound):
+            axes.plot([bound, bound], [start, end], color=ink, lw=1.5, gid="ray")
+
+
+def _draw_pairs(axes: Axes, x: np.ndarray, y: np.ndarray, colour: Any) -> Line2D:
+    crowded = len(x) >= 200  # the rims of so many dots would hide their colour
+    size = 3 if crowded else 5
+    rim = 0 if crowded else 0.4
+    (dots,) = axes.plot(x, y, "o", color=colour, ms=size, mec="white", mew=rim, zorder=3, gid="pairs")
+    return dots
+
+
+def _set_title(axes: Axes, name: str, over_time: list[Term]) -> None:
+    axes.set_title(f"{name}, at one node" if _varying_between_nodes(over_time) else name, size=10)
+
+
+def _measured_from_bound(over_time: list[Term]) -> tuple[list[Term], str]:
+    """A lone bound that varies has one graph for all nodes and times, against the distance from it.
+
+    Returns:
+        The terms, shifted if they have such a bound; and the symbol of their argument.
+    """
+    argument = over_time[0].argument
+    if over_time[0].graph:
+        return over_time, argument.symbol
+    bounds = {"lower": [term.lower for term in over_time], "upper": [term.upper for term in over_time]}
     for name, other in (("lower", "upper"), ("upper", "lower")):
-        bound, absent = (np.concatenate([getattr(each, key) for each in states]) for key in (name, other))
-        if not states[0].graph and np.isnan(absent).all() and np.isfinite(bound).all() and np.ptp(bound):
-            moved = [
-                replace(each, values=each.values - by, lower=each.lower - by, upper=each.upper - by)
-                for each in states
-                for by in [getattr(each, name)]
-            ]
-            return moved, f"{argument} − {name if argument == 'u' else 'gap'}"
-    return states, argument
+        bound = np.concatenate(bounds[name])
+        alone = np.isnan(np.concatenate(bounds[other])).all()
+        if alone and np.isfinite(bound).all() and np.ptp(bound):
+            shifted = [_shifted(term, by) for term, by in zip(over_time, bounds[name], strict=True)]
+            return shifted, f"{argument.symbol} − {'gap' if argument.gap else name}"
+    return over_time, argument.symbol
 
 
-def _node(term: Term) -> int:
+def _shifted(term: Term, by: np.ndarray) -> Term:
+    return replace(term, values=term.values - by, lower=term.lower - by, upper=term.upper - by)
+
+
+def _drawn_node(term: Term) -> int:
+    """The node whose law and bounds stand for all: the one nearest to the middle."""
     if term.graph:
         return term.graph.node
     return int(np.linalg.norm(term.points - term.points.mean(axis=0), axis=1).argmin())
 
 
 def _bounds(term: Term) -> tuple[float, float]:
-    node = _node(term)
+    node = _drawn_node(term)
     return term.lower[node], term.upper[node]
 
 
-def _admissible(term: Term, across: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (term.graph.argument, term.graph.subgradient) if term.graph else (np.array(across), np.zeros(2))
-    return _between(x, y, *_bounds(term))
+def _admissible_part(term: Term, x_range: tuple[float, float]) -> _Polyline:
+    """∂j between the bounds. It is zero if there is no law."""
+    if term.graph:
+        return _clipped(term.graph.argument, term.graph.subgradient, *_bounds(term))
+    return _clipped(np.array(x_range), np.zeros(2), *_bounds(term))
 
 
-def _between(x: np.ndarray, y: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-    """The polyline cut at the bounds, which may be NaN."""
-    if (defined := np.isfinite(y)).any():  # a law need not be, beyond its bounds
-        x, y = x[defined], y[defined]
-    lower, upper = np.fmax(lower, x[0]), np.fmin(upper, x[-1])
+def _clipped(x: np.ndarray, y: np.ndarray, lower: float, upper: float) -> _Polyline:
+    """The polyline cut at the bounds, which may be NaN. A jump at a bound is kept whole."""
+    defined = np.isfinite(y)  # a law need not be, beyond its bounds
+    if defined.any():
+        x = x[defined]
+        y = y[defined]
+    lower = np.fmax(lower, x[0])
+    upper = np.fmin(upper, x[-1])
+    first = y[x == lower][0] if lower in x else np.interp(lower, x, y)
+    last = y[x == upper][-1] if upper in x else np.interp(upper, x, y)
     inside = (lower <= x) & (x <= upper)
-    first, last = (
-        y[x == end][side] if end in x else np.interp(end, x, y) for end, side in ((lower, 0), (upper, -1))
-    )
     return np.r_[lower, x[inside], upper], np.r_[first, y[inside], last]
 
 
-def _inks(states: list[Term]) -> list[Any]:
-    return time_colours(len(states)) if _changing(states) else [INK] * len(states)
+def _graph_colours(over_time: list[Term]) -> list[Any]:
+    count = len(over_time)
+    return time_colours(count) if _varies_in_time(over_time) else [INK] * count
 
 
-def _changing(states: list[Term]) -> bool:
-    last = states[-1]
-    return any(
-        not np.array_equal(_bounds(each), _bounds(last), equal_nan=True)
-        or (each.graph and last.graph and _unlike(each.graph, last.graph))
-        for each in states[:-1]
-    )
+def _varies_in_time(over_time: list[Term]) -> bool:
+    *earlier, last = over_time
+    for term in earlier:
+        if not np.array_equal(_bounds(term), _bounds(last), equal_nan=True):
+            return True
+        if term.graph and last.graph and _graphs_differ(term.graph, last.graph):
+            return True
+    return False
 
 
-def _unlike(a: Graph, b: Graph) -> bool:
+def _graphs_differ(a: Graph, b: Graph) -> bool:
     """Each snapshot samples its own range, so the two are compared where they overlap."""
-    low, high = max(a.argument[0], b.argument[0]), min(a.argument[-1], b.argument[-1])
+    low = max(a.argument[0], b.argument[0])
+    high = min(a.argument[-1], b.argument[-1])
     if low >= high:
         return False
-    at = low + (high - low) * (np.arange(200) + 0.4321) / 200
-    gaps = np.abs(np.interp(at, a.argument, a.subgradient) - np.interp(at, b.argument, b.subgradient))
-    size = np.abs(np.nan_to_num(np.r_[a.subgradient, b.subgradient])).max()
-    return bool(np.mean(gaps > 2e-3 * size) > 0.05)
+    samples = low + (high - low) * (np.arange(200) + 0.4321) / 200  # the offset avoids jumps at round numbers
+    of_a = np.interp(samples, a.argument, a.subgradient)
+    of_b = np.interp(samples, b.argument, b.subgradient)
+    size = np.abs(np.nan_to_num(np.append(a.subgradient, b.subgradient))).max()
+    return bool(np.mean(np.abs(of_a - of_b) > 2e-3 * size) > 0.05)
 
 
-def _differing(states: list[Term]) -> list[str]:
-    """What makes the graph differ between nodes."""
-    names = sorted({name for each in states if each.graph for name in each.graph.varies})
-    uneven = any(len(np.unique(bound)) > 1 for each in states for bound in (each.lower, each.upper))
-    return names + ["its bounds"] * uneven
+def _varying_between_nodes(over_time: list[Term]) -> list[str]:
+    """The names of what makes the graph differ between nodes."""
+    names = sorted({name for term in over_time if term.graph for name in term.graph.varies})
+    if any(len(np.unique(bound)) > 1 for term in over_time for bound in (term.lower, term.upper)):
+        names.append("its bounds")
+    return names
 
 
-def _notes(states: list[Term]) -> list[str]:
-    notes = []
-    if names := _differing(states):
-        place = ", ".join(f"{x:.4g}" for x in states[-1].points[_node(states[-1])])
-        notes.append(
+def _remarks(over_time: list[Term]) -> list[str]:
+    """The sentences that the caption needs to explain this figure."""
+    term = over_time[-1]
+    remarks = []
+    if term.graph and term.bounded:
+        remarks.append("A bound adds a vertical ray, its normal cone N; the law beyond it is dotted.")
+    if names := _varying_between_nodes(over_time):
+        place = ", ".join(f"{x:.4g}" for x in term.points[_drawn_node(term)])
+        remarks.append(
             f"The law varies between nodes, through {', '.join(names)}. It is drawn at the node ({place}), "
             "so the pairs of other nodes need not lie on it."
         )
-    if _changing(states):
-        notes.append("The law varies in time: each snapshot's graph has the colour of its pairs.")
-    return notes
+    if _varies_in_time(over_time):
+        remarks.append("The law varies in time: each snapshot's graph has the colour of its pairs.")
+    return remarks

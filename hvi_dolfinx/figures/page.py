@@ -3,6 +3,7 @@
 import base64
 import html
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1100px;
@@ -24,57 +25,74 @@ summary { cursor: pointer }
 """
 
 
-def _text(value: object) -> str:
-    return html.escape(str(value).encode(errors="replace").decode())
-
-
-def _table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
-    lines = ["".join(f"<th>{_text(cell)}</th>" for cell in head)] * bool(head)
-    lines += ["".join(f"<td>{_text(cell)}</td>" for cell in row) for row in rows]
-    return '<div class="scroll"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
-
-
 class Page:
+    """A page that is built from top to bottom. Every argument is plain text, never markup.
+
+    Args:
+        title: Its heading.
+    """
+
     def __init__(self, title: str) -> None:
         self.title = title
         self._banners: list[str] = []
         self._links: list[str] = []
         self._body: list[str] = []
 
-    def banner(self, kind: str, text: str) -> None:
-        """Goes to the top. `kind` is good, bad or note."""
-        self._banners.append(f'<p class="{kind}">{_text(text)}</p>')
+    def banner(self, kind: Literal["good", "bad", "note"], text: str) -> None:
+        """Add `text` at the top of the page, in the colour of its `kind`."""
+        self._banners.append(f'<p class="{kind}">{_escaped(text)}</p>')
 
     def section(self, title: str) -> None:
+        """Start a section with this `title`, and link to it from the top."""
         anchor = f"section-{len(self._links) + 1}"
-        self._links.append(f'<a href="#{anchor}">{_text(title)}</a>')
-        self._body.append(f'<h2 id="{anchor}">{_text(title)}</h2>')
+        self._links.append(f'<a href="#{anchor}">{_escaped(title)}</a>')
+        self._body.append(f'<h2 id="{anchor}">{_escaped(title)}</h2>')
 
     def paragraph(self, text: str) -> None:
-        self._body.append(f"<p>{_text(text)}</p>")
+        """Add a paragraph of `text`."""
+        self._body.append(f"<p>{_escaped(text)}</p>")
 
     def table(self, rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> None:
+        """Add a table of `rows`, below the columns' names in `head` if there are any."""
         self._body.append(_table(rows, head))
 
     def folded(self, title: str, content: str | dict) -> None:
-        inner = _table(content.items()) if isinstance(content, dict) else f"<pre>{_text(content)}</pre>"
-        self._body.append(f"<details><summary>{_text(title)}</summary>{inner}</details>")
+        """Add a `title` that opens to show its `content`: a text as it stands, or a dict as a table."""
+        inner = _table(content.items()) if isinstance(content, dict) else f"<pre>{_escaped(content)}</pre>"
+        self._body.append(f"<details><summary>{_escaped(title)}</summary>{inner}</details>")
 
     def image(self, data: bytes, caption: str) -> None:
-        kind, words = "gif" if data.startswith(b"GIF") else "png", _text(caption)
+        """Embed `data`, the content of a PNG or GIF file, above its `caption`."""
+        kind = "gif" if data.startswith(b"GIF") else "png"
+        words = _escaped(caption)
         image = f'<img alt="{words}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
         self._body.append(f"<figure>{image}<figcaption>{words}</figcaption></figure>")
 
-    def __str__(self) -> str:
-        return "\n".join(
-            [
-                '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-                '<meta name="viewport" content="width=device-width, initial-scale=1">',
-                f"<title>{_text(self.title)}</title><style>{_STYLE}</style></head><body>",
-                f"<h1>{_text(self.title)}</h1>",
-                *self._banners,
-                f"<nav>{' '.join(self._links)}</nav>",
-                *self._body,
-                "</body></html>\n",
-            ]
-        )
+    def html(self) -> str:
+        """The text of the file."""
+        lines = [
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{_escaped(self.title)}</title><style>{_STYLE}</style></head><body>",
+            f"<h1>{_escaped(self.title)}</h1>",
+            *self._banners,
+            f"<nav>{' '.join(self._links)}</nav>",
+            *self._body,
+            "</body></html>\n",
+        ]
+        return "\n".join(lines)
+
+
+def _escaped(value: object) -> str:
+    """As HTML. A lone surrogate, which JSON can hold and UTF-8 cannot, becomes a question mark."""
+    return html.escape(str(value).encode(errors="replace").decode())
+
+
+def _table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    lines = [_row("th", head)] if head else []
+    lines += [_row("td", row) for row in rows]
+    return '<div class="scroll"><table>' + "\n".join(lines) + "</table></div>"
+
+
+def _row(tag: str, cells: Sequence[object]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in cells) + "</tr>"

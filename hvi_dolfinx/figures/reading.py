@@ -1,10 +1,8 @@
-"""An output folder as checked data, so that damage is named here and not met while drawing."""
+"""A solve's and a study's files as checked data, so that damage is named here and not met while drawing."""
 
 import csv
-import json
+import io
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,84 +10,44 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.figures.files import read_bytes, read_json, reading, require
+from hvi_dolfinx.figures.legacy import implied_fields
 
-FORMAT = 1
-STATUSES = ("finished", "failed", "stopped", "running")
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong with the file into a message that names it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    except KeyError as error:
-        raise InputError(f"{path} is damaged, or was not written by hvi: it lacks {error}") from None
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        SyntaxError,
-        csv.Error,
-    ) as error:
-        raise InputError(f"{path} is damaged, or was not written by hvi: {error}") from None
-
-
-def require(condition: object, complaint: str) -> None:
-    if not condition:
-        raise ValueError(complaint)
-
-
-def thinned[T](items: Sequence[T], count: int) -> list[T]:
-    """At most `count` of the items, evenly spread, with the first and the last."""
-    return [items[i] for i in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+_STATUSES = ("finished", "failed", "stopped", "running")
 
 
 @dataclass(frozen=True)
-class Graph:
-    """A law at one of its nodes. A jump is a repeated argument; `pairs` holds values and j(values)."""
+class Deformation:
+    """Says that the solution's first field moves the body.
 
-    argument: np.ndarray
-    subgradient: np.ndarray
-    potential: np.ndarray
-    pairs: np.ndarray
-    node: int
-    varies: list[str]
+    Attributes:
+        field: The name of the scalar field that colours the moved body.
+        label: What the colour bar calls that field.
+    """
+
+    field: str
+    label: str
 
 
 @dataclass(frozen=True)
-class Term:
-    """A wall, a region or a contact law at one time. NaN stands for an absent bound or multiplier."""
+class FieldRoles:
+    """What the fields of the snapshots are.
 
-    name: str
-    argument: str
-    dim: int
-    points: np.ndarray
-    values: np.ndarray
-    multipliers: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    graph: Graph | None
+    Attributes:
+        solution: The names of those that make up the unknown, one for each block of a mixed space.
+        state: The names of the state variables.
+        deformed: Set if the solution is to be drawn as a deformed body.
+    """
 
-    @property
-    def bounded(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
-
-    @property
-    def on_bound(self) -> np.ndarray:
-        # A solid's un is rebuilt from the displacement, so it meets its gap only up to rounding.
-        slack = 1e-13 * np.abs(self.values).max()
-        return (self.values <= self.lower + slack) | (self.values >= self.upper - slack)
+    solution: list[str]
+    state: list[str]
+    deformed: Deformation | None
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """One stored time, with the paths of its VTK file and of its file of terms."""
+
     time: float
     fields: Path
     laws: Path
@@ -97,47 +55,85 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Solve:
+    """A solve's output folder, but for the content of its snapshots.
+
+    Attributes:
+        summary: The content of summary.json.
+        roles: What its fields are.
+        snapshots: In the order of time.
+        history: The columns of history.csv by name; none if it has no rows.
+    """
+
     summary: dict[str, Any]
+    roles: FieldRoles
     snapshots: list[Snapshot]
     history: dict[str, np.ndarray]
 
     @property
     def dim(self) -> int:
+        """The dimension of the mesh's cells."""
         return self.summary["dim"]
 
     @property
-    def solid(self) -> bool:
-        return self.summary["model"] == "solid"
-
-    @property
     def evolving(self) -> bool:
+        """Whether the problem has time steps."""
         return "the length of a step" in self.summary["settings"] or len(self.snapshots) > 1
 
 
-def _content(path: Path) -> dict[str, Any]:
-    content = json.loads(path.read_bytes())
-    require(isinstance(content, dict) and isinstance(content["format"], int), "it has no format number")
-    if content["format"] > FORMAT:
-        raise InputError(f"{path} has format {content['format']}, and this hvi reads {FORMAT}: upgrade it")
-    return content
-
-
 def read_solve(folder: Path) -> Solve:
+    """Read the summary, the list of snapshots and the history in `folder`.
+
+    Raises:
+        InputError: If one of the files is missing or damaged.
+    """
     path = folder / "summary.json"
     with reading(path):
-        summary = _content(path)
-        require(summary["status"] in STATUSES, "its status is unknown")
-        require(summary["model"] in ("diffusion", "solid", "form"), "its model is unknown")
+        summary = read_json(path)
+        require(summary["status"] in _STATUSES, "its status is unknown")
         require(type(summary["dim"]) is int and 1 <= summary["dim"] <= 3, "its dim is not 1, 2 or 3")
         for key in ("settings", "versions"):
             require(isinstance(summary[key], dict), f"its {key} are not a table")
+        roles = _roles(summary.get("fields") or implied_fields(summary["model"]))
         snapshots = [_snapshot(folder, each["time"], each["fields"]) for each in summary["snapshots"]]
-    running, index = summary["status"] == "running", folder / "fields.pvd"
+
+    running = summary["status"] == "running"
+    index = folder / "fields.pvd"
     if running and index.exists():  # the summary of a killed run dates from its start
         with reading(index):
-            listed = ElementTree.parse(index).iter("DataSet")
+            listed = ElementTree.fromstring(read_bytes(index)).iter("DataSet")
             snapshots = [_snapshot(folder, each.attrib["timestep"], each.attrib["file"]) for each in listed]
-    return Solve(summary, snapshots, _history(folder / "history.csv", running))
+    return Solve(summary, roles, snapshots, _read_history(folder / "history.csv", running))
+
+
+def read_study(folder: Path) -> dict[str, Any]:
+    """The content of study.json in `folder`.
+
+    Raises:
+        InputError: If it is missing or damaged.
+    """
+    path = folder / "study.json"
+    with reading(path):
+        study = read_json(path)
+        require(study["space"] or study["time"], "it has no rows")
+        for table, size in (("space", "h"), ("time", "k")):
+            for row in study[table]:
+                require(0 < row[size] < np.inf, f"{size} is not positive")
+                for error in (row["error"], row.get("error_on_coarse_mesh")):
+                    require(isinstance(error, int | float | None), "an error is not a number")
+    return study
+
+
+def _roles(stored: dict[str, Any]) -> FieldRoles:
+    solution = stored["solution"]
+    state = stored.get("state", [])
+    for names in (solution, state):
+        listed = isinstance(names, list) and all(isinstance(name, str) for name in names)
+        require(listed, "its fields are not lists of names")
+    require(solution, "it names no field of the solution")
+    deformed = None
+    if given := stored.get("deformed"):
+        deformed = Deformation(str(given["field"]), str(given["label"]))
+    return FieldRoles(solution, state, deformed)
 
 
 def _snapshot(folder: Path, time: Any, fields: str) -> Snapshot:
@@ -146,64 +142,15 @@ def _snapshot(folder: Path, time: Any, fields: str) -> Snapshot:
     return Snapshot(float(time), folder / fields, folder / "laws" / f"{Path(fields).stem}.json")
 
 
-def _history(path: Path, running: bool) -> dict[str, np.ndarray]:
+def _read_history(path: Path, running: bool) -> dict[str, np.ndarray]:
     with reading(path):
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            lines = file.readlines()
+        lines = io.StringIO(read_bytes(path).decode("utf-8-sig"), newline="").readlines()
         if running and lines and not lines[-1].endswith("\n"):
-            lines.pop()
-        rows = [row for row in csv.reader(lines) if row]
-        if len(rows) < 2:
+            lines.pop()  # the run was killed while it wrote this row
+        table = [row for row in csv.reader(lines) if row]
+        if len(table) < 2:
             return {}
-        require(all(len(row) == len(rows[0]) for row in rows), "its rows differ in length")
-        require("time" in rows[0], "it has no column of times")
-        return dict(zip(rows[0], np.array(rows[1:], float).T, strict=True))
-
-
-def read_terms(snapshots: Sequence[Snapshot]) -> list[list[Term]]:
-    """For each term, its state at each of the snapshots."""
-    states: list[list[Term]] = []
-    for snapshot in snapshots:
-        with reading(snapshot.laws):
-            states.append([_term(each) for each in _content(snapshot.laws)["terms"] if each["values"]])
-            first, last = ([term.name for term in states[i]] for i in (0, -1))
-            require(first == last, "its terms are not those of the other snapshots")
-    return [list(each) for each in zip(*states, strict=True)]
-
-
-def _term(stored: dict[str, Any]) -> Term:
-    points, graph = np.array(stored["points"], float), None
-    values, multipliers, lower, upper = np.array(
-        [stored[key] for key in ("values", "multipliers", "lower", "upper")], float
-    )
-    require(
-        points.shape == (*values.shape, 3) and np.isfinite(points).all(), "points and values do not match"
-    )
-    require(np.isfinite(values).all(), "a value is not a number")
-    require(stored["argument"] in ("u", "un", "ut"), "a law's argument is unknown")
-    if law := stored["graph"]:
-        x, slope, j = np.array([law[key] for key in ("argument", "subgradient", "potential")], float)
-        pairs, node = np.array(law["pairs"], float).reshape(2, -1), int(law["node"])
-        require(len(x) > 1 and np.isfinite(x).all() and 0 <= node < len(values), "a graph is incomplete")
-        graph = Graph(x, slope, j, pairs, node, [str(name) for name in law["varies"]])
-    name, dim = str(stored["name"]), int(stored["dim"])
-    return Term(name, stored["argument"], dim, points, values, multipliers, lower, upper, graph)
-
-
-def read_study(folder: Path) -> dict[str, Any]:
-    path = folder / "study.json"
-    with reading(path):
-        study = _content(path)
-        require(study["space"] or study["time"], "it has no rows")
-        for name, size in (("space", "h"), ("time", "k")):
-            for row in study[name]:
-                require(0 < row[size] < np.inf, f"{size} is not positive")
-                for error in (row["error"], row.get("error_on_coarse_mesh")):
-                    require(isinstance(error, int | float | None), "an error is not a number")
-    return study
-
-
-def read_text(path: Path) -> str:
-    """Empty if there is no such file."""
-    with reading(path):
-        return path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+        names, *rows = table
+        require(all(len(row) == len(names) for row in rows), "its rows differ in length")
+        require("time" in names, "it has no column of times")
+        return dict(zip(names, np.array(rows, float).T, strict=True))

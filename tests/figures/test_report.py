@@ -17,16 +17,17 @@ from matplotlib.text import Text
 from PIL import Image
 
 import hvi_dolfinx as hvi
-from hvi_dolfinx.figures import contents, painter, scenes
+from hvi_dolfinx.figures import contents, renderer, scenes
 from hvi_dolfinx.figures.convergence import convergence_figure, save_convergence_plot
-from hvi_dolfinx.figures.fields import solution
-from hvi_dolfinx.figures.graphs import law_plate
-from hvi_dolfinx.figures.grids import Grid, read_grid
-from hvi_dolfinx.figures.moments import load_moments
+from hvi_dolfinx.figures.curves import curve_through
+from hvi_dolfinx.figures.fields import solution_plots
+from hvi_dolfinx.figures.graphs import law_figure
+from hvi_dolfinx.figures.grids import Grid
 from hvi_dolfinx.figures.panels import Panels
-from hvi_dolfinx.figures.paths import route
-from hvi_dolfinx.figures.reading import read_solve, thinned
-from hvi_dolfinx.figures.style import FIELD_COLOURS, legend, limits, new_figure, numbers, picture
+from hvi_dolfinx.figures.reading import read_solve
+from hvi_dolfinx.figures.series import evenly_spread, load_series
+from hvi_dolfinx.figures.style import FIELD_COLOURS, legend, limits, new_figure, number_labels, picture
+from hvi_dolfinx.figures.vtu import read_grid
 
 serial = pytest.mark.serial
 pytestmark = pytest.mark.filterwarnings("ignore:PyVista could not render")
@@ -70,7 +71,8 @@ def solved(original, tmp_path):
 
 @pytest.fixture
 def bare(solved):
-    """A solve with no snapshots and no history to draw."""
+    """A solve with no mesh, no snapshots and no history to draw."""
+    (solved / "mesh-sides.npz").unlink()
     edit(solved / "summary.json", snapshots=[])
     (solved / "history.csv").write_text("")
     return solved
@@ -79,7 +81,7 @@ def bare(solved):
 @pytest.fixture
 def no_opengl(monkeypatch):
     """The renderer dies as VTK does, with no exception to catch."""
-    monkeypatch.setattr(painter, "COMMAND", [sys.executable, "-c", "import os; os.kill(os.getpid(), 9)"])
+    monkeypatch.setattr(renderer, "COMMAND", [sys.executable, "-c", "import os; os.kill(os.getpid(), 9)"])
 
 
 def edit(path, **changes):
@@ -109,8 +111,8 @@ def lines(axes, kind):
 
 
 def law_of(folder):
-    moments = load_moments(read_solve(folder), 12)
-    return law_plate(1, moments.terms[0], moments.titles)
+    series = load_series(read_solve(folder), 12)
+    return law_figure(1, series.terms[0], series.titles)
 
 
 def square(cells, width=1.0):
@@ -130,7 +132,17 @@ def test_a_solve_and_a_study_make_one_self_contained_page(solved, no_opengl):
         page = Parsed(hvi.report(str(solved), animate=True))
     assert [each.category for each in caught] == [hvi.ModelWarning]
     assert "matplotlib drew the fields" in page.text and "The solve finished" in page.text
-    names = ["solution", "snapshots", "surface", "contact", "trace-1", "law-1", "history", "convergence"]
+    names = [
+        "mesh",
+        "solution",
+        "snapshots",
+        "surface",
+        "contact",
+        "trace-1",
+        "law-1",
+        "history",
+        "convergence",
+    ]
     files = {solved / "figures" / name for name in ["animation.gif", *(f"{name}.png" for name in names)]}
     assert set(solved.parent.rglob("*")) - before == files | {solved / "figures", solved / "report.html"}
     assert sorted(page.images) == sorted(path.read_bytes() for path in files)
@@ -184,10 +196,10 @@ def test_names_are_not_markup_in_figures():
 
 
 @serial
-@pytest.mark.parametrize("renderer", ["whichever works", "matplotlib"])
-def test_colours_land_on_their_coordinates_at_any_scale(renderer):
-    with closing(painter.Painter()) as brush:
-        brush.fell_back = renderer == "matplotlib"
+@pytest.mark.parametrize("painter", ["whichever works", "matplotlib"])
+def test_colours_land_on_their_coordinates_at_any_scale(painter):
+    with closing(renderer.Renderer()) as brush:
+        brush.fell_back = painter == "matplotlib"
         for size, scale in ((1e-9, 1e9), (1e9, 1e-9), (1, 0)):
             unit = square(8, 2.0)
             grid = Grid(unit.points * size, unit.cells, 5, {}, {})
@@ -203,27 +215,27 @@ def test_colours_land_on_their_coordinates_at_any_scale(renderer):
 
 @serial
 def test_a_renderer_that_hangs_is_given_up(monkeypatch):
-    monkeypatch.setattr(painter, "COMMAND", [sys.executable, "-c", "import time; time.sleep(60)"])
-    monkeypatch.setattr(painter, "PATIENCE", 0.1)
-    with closing(painter.Painter()) as brush:
+    monkeypatch.setattr(renderer, "COMMAND", [sys.executable, "-c", "import time; time.sleep(60)"])
+    monkeypatch.setattr(renderer, "TIMEOUT", 0.1)
+    with closing(renderer.Renderer()) as brush:
         Panels([scenes.surface(square(1), np.zeros(4))], [""]).figure(brush)
     assert brush.fell_back
 
 
 @serial
 def test_snapshots_share_one_colour_range(solved, no_opengl):
-    moments = load_moments(read_solve(solved), 12)
-    draw, _ = solution(moments, painter.Painter())
-    assert draw(0).axes[-1].get_ylim() == (moments.grids[-1].point_data["u"].min(), 0)
-    assert thinned(range(1001), 5) == [0, 250, 500, 750, 1000]
+    series = load_series(read_solve(solved), 12)
+    (plot,) = solution_plots(series, renderer.Renderer())
+    assert plot.draw(0).axes[-1].get_ylim() == (series.grids[-1].point_data["u"].min(), 0)
+    assert evenly_spread(range(1001), 5) == [0, 250, 500, 750, 1000]
 
 
 @serial
 def test_ranges_and_ticks_tell_values_apart():
     assert limits([[0, 0]]) == limits([[np.nan]]) == (-1, 1)
     assert limits([[1e-9, 1e-9 + 1e-24]]) == pytest.approx((0.9e-9, 1.1e-9), abs=1e-20)
-    assert numbers([0, 1e-9, 2e-9]) == ["0", "1e-9", "2e-9"]
-    assert numbers([300.0001, 300.0002]) == ["300.0001", "300.0002"]
+    assert number_labels([0, 1e-9, 2e-9]) == ["0", "1e-9", "2e-9"]
+    assert number_labels([300.0001, 300.0002]) == ["300.0001", "300.0002"]
 
 
 @serial
@@ -231,29 +243,29 @@ def test_walls_are_put_in_order():
     grid = square(4, width=40.0)  # nodes are nearer across the body than along it
     points = np.random.default_rng(0).permutation(grid.points)
     x, y, _ = points.T
-    closed = route(points[(x % 40 == 0) | (y % 1 == 0)], grid)
+    closed = curve_through(points[(x % 40 == 0) | (y % 1 == 0)], grid)
     (piece,), (places,) = closed.pieces, closed.places
     assert piece[0] == piece[-1] and places[-1] == pytest.approx(82) and closed.label == "arc length"
-    assert [np.ptp(each) for each in route(points[y % 1 == 0], grid).places] == [40, 40]
+    assert [np.ptp(each) for each in curve_through(points[y % 1 == 0], grid).places] == [40, 40]
     chosen = points[(y == 0) & (x != 20)]
-    gapped = route(np.r_[chosen, chosen + 1e-15], grid)
+    gapped = curve_through(np.r_[chosen, chosen + 1e-15], grid)
     assert gapped.label == "x"
     np.testing.assert_array_equal(gapped.abscissa, [0, 10, np.nan, 30, 40, np.nan])
     angles = np.random.default_rng(0).permutation(100) * 2 * np.pi / 100
-    (places,) = route(np.c_[np.cos(angles), np.sin(angles), 0 * angles], grid).places
+    (places,) = curve_through(np.c_[np.cos(angles), np.sin(angles), 0 * angles], grid).places
     assert places[-1] == pytest.approx(2 * np.pi, rel=1e-3)
 
 
 @serial
 def test_slices_and_walls_in_3d(folder):
     hvi.solve(heated(dim=3, steps=0), folder)
-    moments = load_moments(read_solve(folder), 12)
-    (grid,), ((term,),) = moments.grids, moments.terms
+    series = load_series(read_solve(folder), 12)
+    (grid,), ((term,),) = series.grids, series.terms
     for axis, cut in enumerate(scenes.sections(grid, grid.points @ [1, 2, 3])):
         np.testing.assert_allclose(cut.points[:, axis], 0.5)
         np.testing.assert_allclose(cut.values, cut.points @ [1, 2, 3], atol=1e-6)
     assert np.linalg.norm(np.diff(scenes.outline(grid), axis=1), axis=2).sum() == pytest.approx(12)
-    wall = scenes.patch(grid, term.points, term.points[:, 1])
+    wall = scenes.side(grid, term.points, term.points[:, 1])
     assert len(wall.triangles) == 72 and np.allclose(wall.values, wall.points[:, 1])
 
 
@@ -267,10 +279,10 @@ def test_a_solid_shows_its_stress_and_status(folder, no_opengl):
         contact=[hvi.Contact(on="bottom", gap="where(x > 0.6, 1, 0)")],
     )
     hvi.solve(model, folder)
-    draw, caption = solution(load_moments(read_solve(folder), 12), painter.Painter())
-    figure = draw(None)
+    (plot,) = solution_plots(load_series(read_solve(folder), 12), renderer.Renderer())
+    figure = plot.draw(None)
     body, bar = figure.axes
-    assert "magnified" in caption and bar.get_ylabel() == "von Mises stress"
+    assert "magnified" in plot.caption and bar.get_ylabel() == "von Mises stress"
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["open", "slip"]
     assert [len(dots.get_offsets()) for dots in body.collections[-2:]] == [2, 3]
 
@@ -390,7 +402,7 @@ def test_every_rank_gets_the_report_or_the_error(folder, no_opengl, monkeypatch)
     hvi.solve(heated(dim=1), folder / "rod")
     if MPI.COMM_WORLD.rank:
         monkeypatch.delattr(contents, "write_report")
-    assert len(Parsed(hvi.report(folder / "rod")).images) == 4
+    assert len(Parsed(hvi.report(folder / "rod")).images) == 5
     hvi.solve(heated(steps=0), folder / "plate")
-    grid = read_grid(read_solve(folder / "plate").snapshots[0].fields, 2, False)
+    grid = read_grid(read_solve(folder / "plate").snapshots[0].fields, ["u"])
     assert len(grid.points) == 49 and len(scenes.outline(grid)) == 24

@@ -241,7 +241,7 @@ def test_check_takes_an_own_form(slope, unique):
     assert verdict.smallness == pytest.approx(-slope, rel=1e-3)
 
 
-def test_what_is_not_offered_is_refused_by_name(folder):
+def test_what_is_not_offered_is_refused_by_name():
     domain = mesh.create_unit_square(COMM, 2, 2)
     V, u, F = elastic(domain)
     bcs = [fixed(V, [0, 0], plane(1, 1))]
@@ -260,6 +260,3 @@ def test_what_is_not_offered_is_refused_by_name(folder):
     problem = hvi.InequalityProblem(F, u, bcs=bcs, terms=[slip])
     with pytest.raises(hvi.InputError, match="own forms"):
         hvi.study(problem)
-    hvi.solve(problem, folder)
-    with pytest.raises(hvi.InputError, match="scalar"):
-        hvi.report(folder)
