@@ -76,7 +76,7 @@ def require_positive(grid, dim):
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
-@pytest.mark.parametrize("degree", [1, 2, 3, 6])
+@pytest.mark.parametrize("degree", range(1, 9))
 @pytest.mark.parametrize("cell", DIMENSIONS)
 def test_cells_are_positive_and_fill_the_domain(folder, cell, degree, mirrored):
     dim = DIMENSIONS[cell]
@@ -105,6 +105,21 @@ def test_curved_cells_are_positive(folder, cell, degree, mirrored):
     require_positive(grid, DIMENSIONS[cell])
     assert sizes(grid, DIMENSIONS[cell]).sum() == pytest.approx(1, rel=1e-3)
     np.testing.assert_allclose(grid["u"], quadratic(grid.points.T), atol=1e-12)
+
+
+def test_cells_of_different_degrees_are_positive(folder):
+    formula = "x * y + x**2 - y**2"  # harmonic, and in the space of every cell
+    model = hvi.Diffusion(
+        hvi.Mesh([[0, 0], [1, 1]], 2, cell="quadrilateral"),
+        degree="where(x < 0.5, 2, where(y < 0.5, 3, 5))",
+        boundary=[hvi.Boundary(on=["left", "right", "bottom", "top"], value=formula)],
+    )
+    hvi.solve(model, folder)
+    (grid,) = pyvista.read(folder / "fields.pvd")
+    require_positive(grid, 2)
+    assert sizes(grid, 2).sum() == pytest.approx(1)
+    x, y, _ = grid.points.T
+    np.testing.assert_allclose(grid["u"], x * y + x**2 - y**2, atol=1e-9)
 
 
 @pytest.mark.serial
