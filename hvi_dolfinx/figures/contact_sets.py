@@ -27,9 +27,9 @@ def contact_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]
     if series.dim == 1:
         return
     shown = list(range(len(series.grids)))
-    if all(over_time[0].dim <= 1 for over_time in series.terms):
+    if all(term.dim <= 1 for term in series.terms[-1].values()):
         shown = shown[-1:]
-    sets = [contact_set([over_time[i] for over_time in series.terms], series.grids[i]) for i in shown]
+    sets = [contact_set(list(series.terms[i].values()), series.grids[i]) for i in shown]
     statuses = {status for marks in sets for status, points in marks.items() if len(points)}
     if not statuses:
         return

@@ -114,12 +114,12 @@ class _Sections:
         self._show(state_figures(series, self.renderer), "State variables")
         self._show(cell_figures(series, self.renderer), "Fields in the cells")
         self._show(contact_figures(series, self.renderer), "Contact set")
-        for number, over_time in enumerate(series.terms, start=1):
+        for number, (over_time, part) in enumerate(series.by_term(), start=1):
             term = over_time[0]
             self.page.section(f"On {term.name}" if term.dim < series.dim else f"In {term.name}")
-            self._show(trace_figures(number, over_time, series, self.renderer))
+            self._show(trace_figures(number, over_time, part, self.renderer))
             if term.graph or term.bounded:
-                self._show([law_figure(number, over_time, series.titles)])
+                self._show([law_figure(number, over_time, part.titles)])
 
     def _add_animation(self, series: Series) -> None:
         """Of the solution's first block."""

@@ -117,14 +117,15 @@ def _solution_blocks(series: Series) -> list[Quantity]:
 
 def _confined_to_sides(series: Series, name: str) -> bool:
     """Whether a field is a nodal scalar that is zero away from the sides on which terms act."""
-    sides = [over_time for over_time in series.terms if 0 < over_time[0].dim < series.dim]
+    sides = [key for key, term in series.terms[-1].items() if 0 < term.dim < series.dim]
     if not sides:
         return False
-    for i, grid in enumerate(series.grids):
+    for grid, terms in zip(series.grids, series.terms, strict=True):
         values = grid.nodal_scalar(name)
         if values is None:
             return False
-        on_sides = grid.nearest_nodes(np.concatenate([over_time[i].points for over_time in sides]))
+        points = [terms.get(key, series.terms[-1][key]).points for key in sides]
+        on_sides = grid.nearest_nodes(np.concatenate(points))
         if np.delete(values, on_sides).any():
             return False
     return True

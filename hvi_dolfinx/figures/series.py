@@ -1,7 +1,8 @@
 """The snapshots that a report shows, loaded, and their fields as quantities that can be drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hvi_dolfinx.figures.files import reading, require
 from hvi_dolfinx.figures.grids import Grid
 from hvi_dolfinx.figures.reading import FieldRoles, Snapshot, Solve
 from hvi_dolfinx.figures.style import number_labels, plain
-from hvi_dolfinx.figures.terms import Term, read_terms
+from hvi_dolfinx.figures.terms import Term, TermKey, read_terms
 from hvi_dolfinx.figures.vtu import read_grid
 
 
@@ -51,14 +52,14 @@ class Series:
         times: Of the snapshots. A stationary problem has one.
         titles: For each snapshot, such as "t = 0.5". That of a stationary problem is empty.
         grids: For each snapshot, its mesh and fields.
-        terms: For each term, its state at each snapshot.
+        terms: For each snapshot, the state of its terms.
     """
 
     roles: FieldRoles
     times: list[float]
     titles: list[str]
     grids: list[Grid]
-    terms: list[list[Term]]
+    terms: list[dict[TermKey, Term]]
 
     @property
     def dim(self) -> int:
@@ -67,13 +68,21 @@ class Series:
 
     def having(self, name: str) -> "Series":
         """The snapshots that have the field with this `name`. An initial state may lack it."""
-        kept = [i for i, grid in enumerate(self.grids) if grid.field(name) is not None]
+        return self._only([grid.field(name) is not None for grid in self.grids])
+
+    def by_term(self) -> Iterator[tuple[list[Term], "Series"]]:
+        """For each term: its state at the snapshots that have it, and those snapshots."""
+        for key in self.terms[-1]:
+            part = self._only([key in terms for terms in self.terms])
+            yield [terms[key] for terms in part.terms], part
+
+    def _only(self, kept: list[bool]) -> "Series":
         return replace(
             self,
-            times=[self.times[i] for i in kept],
-            titles=[self.titles[i] for i in kept],
-            grids=[self.grids[i] for i in kept],
-            terms=[[over_time[i] for i in kept] for over_time in self.terms],
+            times=list(compress(self.times, kept)),
+            titles=list(compress(self.titles, kept)),
+            grids=list(compress(self.grids, kept)),
+            terms=list(compress(self.terms, kept)),
         )
 
     def quantity(self, name: str) -> Quantity | None:

@@ -1,5 +1,6 @@
 """The non-smooth terms as the files in laws/ store them: values, multipliers, bounds and graphs."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,9 @@ import numpy as np
 
 from hvi_dolfinx.figures.files import read_json, reading, require
 from hvi_dolfinx.figures.style import plain
+
+# A term's name, and how many earlier terms have that name.
+type TermKey = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -105,26 +109,36 @@ class Term:
         return (self.values <= self.lower + slack) | (self.values >= self.upper - slack)
 
 
-def read_terms(paths: Sequence[Path]) -> list[list[Term]]:
+def read_terms(paths: Sequence[Path]) -> list[dict[TermKey, Term]]:
     """Read the terms that have nodes.
 
     Args:
-        paths: The file in laws/ of each snapshot.
+        paths: The file in laws/ of each snapshot, in the order of time.
 
     Returns:
-        For each term, a list with its state at each snapshot.
+        The terms of each snapshot. The first may lack some, since nothing is solved for an initial state.
 
     Raises:
-        InputError: If a file is damaged, or holds other terms than the first.
+        InputError: If a file is damaged, or a later one lacks a term.
     """
-    by_snapshot: list[list[Term]] = []
-    for path in paths:
+    by_snapshot = [_read_file(path) for path in paths]
+    keys = {key for terms in by_snapshot for key in terms}
+    for path, terms in zip(paths[1:], by_snapshot[1:], strict=True):
         with reading(path):
-            terms = [_term(stored) for stored in read_json(path)["terms"] if stored["values"]]
-            by_snapshot.append(terms)
-            alike = [term.name for term in terms] == [term.name for term in by_snapshot[0]]
-            require(alike, "its terms are not those of the other snapshots")
-    return [list(over_time) for over_time in zip(*by_snapshot, strict=True)]
+            require(terms.keys() == keys, "its terms are not those of the other snapshots")
+    return by_snapshot
+
+
+def _read_file(path: Path) -> dict[TermKey, Term]:
+    terms = {}
+    counts: Counter[str] = Counter()
+    with reading(path):
+        for stored in read_json(path)["terms"]:
+            if stored["values"]:
+                term = _term(stored)
+                terms[term.name, counts[term.name]] = term
+                counts[term.name] += 1
+    return terms
 
 
 def _term(stored: dict[str, Any]) -> Term:

@@ -82,7 +82,8 @@ def test_walls_are_put_in_order():
 def test_slices_and_walls_in_3d(folder):
     hvi.solve(heated(dim=3, steps=0), folder)
     series = load_series(read_solve(folder), 12)
-    (grid,), ((term,),) = series.grids, series.terms
+    (grid,) = series.grids
+    (term,) = series.terms[0].values()
     for axis, cut in enumerate(scenes.sections(grid, grid.points @ [1, 2, 3])):
         np.testing.assert_allclose(cut.points[:, axis], 0.5)
         np.testing.assert_allclose(cut.values, cut.points @ [1, 2, 3], atol=1e-6)

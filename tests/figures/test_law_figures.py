@@ -19,8 +19,8 @@ def lines(axes, kind):
 
 
 def law_of(folder):
-    series = load_series(read_solve(folder), 12)
-    return law_figure(1, series.terms[0], series.titles)
+    ((over_time, series),) = load_series(read_solve(folder), 12).by_term()
+    return law_figure(1, over_time, series.titles)
 
 
 def test_the_plotted_pairs_are_the_stored_ones_on_jumps_and_rays(solved):
