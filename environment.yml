@@ -11,7 +11,9 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh
+  - h5py
   - matplotlib-base
+  - meshio
   - pydantic>=2.7
   - pyvista
   - rich

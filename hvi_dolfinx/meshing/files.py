@@ -12,54 +12,84 @@ from typing import Any
 from mpi4py import MPI
 
 from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.meshing.cells import Block
 from hvi_dolfinx.meshing.distribute import distribute
-from hvi_dolfinx.meshing.gmsh_reader import read_geo, read_live, read_msh
 from hvi_dolfinx.meshing.groups import GroupedMesh
 from hvi_dolfinx.meshing.memory import require_room
+from hvi_dolfinx.meshing.readers.abaqus import read_abaqus
+from hvi_dolfinx.meshing.readers.access import Access
+from hvi_dolfinx.meshing.readers.gmsh_reader import read_geo, read_live, read_with_gmsh
+from hvi_dolfinx.meshing.readers.vtu import read_vtu
+from hvi_dolfinx.meshing.readers.xdmf import read_xdmf
 from hvi_dolfinx.meshing.refinement import refined
-from hvi_dolfinx.meshing.whole import WholeMesh, require_sound_cells
-from hvi_dolfinx.meshing.xdmf import read_xdmf
-from hvi_dolfinx.parallel import agreed
+from hvi_dolfinx.meshing.soundness import require_sound_cells
+from hvi_dolfinx.meshing.whole import WholeMesh
+from hvi_dolfinx.parallel import agreed, warn
+
+_LIVE_MODEL = "the Gmsh model"
 
 
-def read_file(path: Path, comm: MPI.Comm, refine: int = 0) -> GroupedMesh:
-    """The mesh and groups of a `.msh`, `.geo` or `.xdmf` file, refined so many times. Collective."""
-    whole, curved = None, False
+def read_file(path: Path, comm: MPI.Comm, refine: int = 0, trust: bool = False) -> GroupedMesh:
+    """The mesh and the groups of a file. Collective.
+
+    Args:
+        path: The file, whose suffix says its format.
+        comm: The ranks that are to share the mesh.
+        refine: The number of uniform refinements.
+        trust: Whether the file may run programs, write files, and read those outside its folder.
+
+    Raises:
+        InputError: If the file is not a usable mesh, or needs a trust that it has not been given.
+    """
+    whole = None
+    is_curved = False
     with _reading(comm, path):
+        access = Access(path, trust)
         if comm.rank == 0:
-            whole, curved = _read(path)
-    _require_room(comm, whole, refine)
+            whole, is_curved = _read(path, access)
+    _review(comm, whole, refine, path)
     with _reading(comm, path):
         # Only Gmsh can put the new nodes on the exact curves of a script.
-        whole = read_geo(path, refine)[0] if curved and refine else _refined(whole, refine)
+        whole = read_geo(path, access, refine)[0] if is_curved and refine else _refined(whole, refine)
     return distribute(whole, comm)
 
 
 def read_gmsh_model(model: Any, comm: MPI.Comm, refine: int = 0) -> GroupedMesh:
     """The same for rank 0's `gmsh.model`, which is changed only if it has no mesh yet. Collective."""
-    with _reading(comm, "the Gmsh model"):
+    with _reading(comm, _LIVE_MODEL):
         whole = read_live(model) if comm.rank == 0 else None
-    _require_room(comm, whole, refine)
-    with _reading(comm, "the Gmsh model"):
+    _review(comm, whole, refine, _LIVE_MODEL)
+    with _reading(comm, _LIVE_MODEL):
         whole = _refined(whole, refine)
     return distribute(whole, comm)
 
 
-def _read(path: Path) -> tuple[WholeMesh, bool]:
+def _read(path: Path, access: Access) -> tuple[WholeMesh, bool]:
+    """The mesh, and whether it approximates a curved geometry that the file also holds."""
     match path.suffix.lower():
-        case ".msh":
-            return read_msh(path), False
         case ".geo":
-            return read_geo(path)
+            return read_geo(path, access)
+        case ".msh" | ".unv" | ".med":
+            return read_with_gmsh(path, access), False
         case ".xdmf":
-            return read_xdmf(path), False
-    raise InputError("a mesh file must end in .msh, .geo or .xdmf: convert it, for instance with Gmsh")
+            return read_xdmf(path, access), False
+        case ".inp":
+            return read_abaqus(path, access), False
+        case ".vtu":
+            return read_vtu(path), False
+    raise InputError(
+        "a mesh file must end in .msh, .geo, .xdmf, .inp, .med, .unv or .vtu: convert it, for instance with "
+        "Gmsh or meshio"
+    )
 
 
-def _require_room(comm: MPI.Comm, whole: WholeMesh | None, refine: int) -> None:
+def _review(comm: MPI.Comm, whole: WholeMesh | None, refine: int, source: Path | str) -> None:
+    """Refuse refinements that cannot fit, and pass on the mesh's warning. Collective."""
+    count, dim, warning = comm.bcast(whole and (len(whole.cells), whole.dim, whole.warning))
     if refine:
-        count, dim = comm.bcast(whole and (len(whole.cells), whole.dim))
         require_room(comm, count * 2.0 ** min(dim * refine, 500), "refine")
+    if warning:
+        warn(comm, f"{source}: {warning}")
 
 
 def _refined(whole: WholeMesh | None, times: int) -> WholeMesh | None:
@@ -67,7 +97,7 @@ def _refined(whole: WholeMesh | None, times: int) -> WholeMesh | None:
         for _ in range(times):
             whole = refined(whole)
         if whole.degree == 2:  # a fold between the points sampled so far shows in the children
-            require_sound_cells(whole)
+            require_sound_cells(whole.x, Block(whole.cell, whole.cells))
     return whole
 
 

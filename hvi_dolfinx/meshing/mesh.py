@@ -60,7 +60,7 @@ class Mesh:
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         self._recipe: dict[str, Any] = {"corners": corners, "cells": cells, "lines": lines, "file": file}
-        self._recipe |= {"cell": cell, "diagonal": diagonal, "refine": refine, "comm": comm}
+        self._recipe |= {"cell": cell, "diagonal": diagonal, "refine": refine, "trust": trust, "comm": comm}
         if (corners is not None or cells is not None) + (lines is not None) + (file is not None) != 1:
             raise InputError("give one of: corners and cells; lines; file")
         with under("refine"):
@@ -71,7 +71,7 @@ class Mesh:
             if cell or diagonal:
                 raise InputError("a mesh from a file brings its own cells", "cell" if cell else "diagonal")
             try:
-                self._adopt(read_file(Path(file), comm, refine))
+                self._adopt(read_file(Path(file), comm, refine, trust))
             except InputError as error:
                 raise InputError(error.message, error.key or "file") from None
             return

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from hvi_dolfinx.meshing.cells import carriers, corners, element, identify, topology
+from hvi_dolfinx.meshing.cells import corners, element, entities_with_nodes, identify, topology
 from hvi_dolfinx.meshing.whole import WholeMesh
 
 # The inner octahedron of a tetrahedron has three diagonals: the nodes at the ends of each.
@@ -50,7 +50,7 @@ def _second_order(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add second-order nodes to `cells`: the children of `coarse` under `choice`, or else its own cells."""
     columns, points = [cells], [x]
-    for entities in carriers(cell):
+    for entities in entities_with_nodes(cell):
         vertices = cells[:, entities].reshape(-1, len(entities[0]))
         numbers, first = identify(vertices)
         columns.append(sum(map(len, points)) + numbers.reshape(len(cells), -1))

@@ -1,114 +1,125 @@
 """A whole mesh as arrays on one rank, checked so that DOLFINx can be trusted with it."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.meshing.cells import corners, element, identify, topology
+from hvi_dolfinx.meshing import soundness
+from hvi_dolfinx.meshing.cells import Block, as_triangles, corners, dimension, facets_of, identify, uniform
 from hvi_dolfinx.meshing.groups import Group
+from hvi_dolfinx.meshing.memory import require_room_to_read
 
-_FLAT = 1e-9  # of the mesh's extent
-_THIN = 1e-12  # of a cell's extent
-_CHUNK = 20_000  # cells whose Jacobians are held at once
+# Control characters, and those that turn the direction of the text after them.
+_NOT_PLAIN = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class Marked(NamedTuple):
-    """A group as a file gives it: arrays whose rows are the vertices of its entities."""
+    """A group as a file gives it: a name or a number or both, and elements of one dimension."""
 
     name: str | None
-    tag: int
-    parts: list[np.ndarray]
+    tag: int | None
+    blocks: list[Block]
 
 
 @dataclass(frozen=True)
 class WholeMesh:
-    """A region lists rows of `cells`. A side lists row * (facets of a cell) + the facet's number in that
-    cell, and has an inner facet once for each of its two cells."""
+    """A mesh of one kind of cell, with its groups.
+
+    Attributes:
+        cell: Basix's name of that kind.
+        x: The coordinates of the nodes, as many as the cells have dimensions.
+        cells: A row of nodes for each, in Basix's order.
+        sides: Each lists row * (facets of a cell) + the facet's number in that cell. It has an inner facet
+            once for each of its two cells.
+        regions: Each lists rows of `cells`.
+        warning: What is doubtful about the mesh as it was read, if anything.
+    """
 
     cell: str
     x: np.ndarray
     cells: np.ndarray
     sides: list[Group]
     regions: list[Group]
+    warning: str | None = None
 
     @property
     def dim(self) -> int:
-        return len(topology(self.cell)) - 1
+        """The dimension of the cells, and of space."""
+        return dimension(self.cell)
 
     @property
     def degree(self) -> int:
+        """The degree of the map from the reference cell."""
         return 1 if self.cells.shape[1] == corners(self.cell) else 2
 
 
-def assemble(
-    cell: str, x: np.ndarray, cells: np.ndarray, sides: list[Marked], regions: list[Marked]
-) -> WholeMesh:
-    """Drop repeated cells and unused nodes, find the groups' entities, and refuse an unusable mesh."""
-    vertices = cells[:, : corners(cell)]
-    numbers, first, found = _matched(vertices, regions, "cell")
+def assemble(x: np.ndarray, elements: list[Block], groups: list[Marked]) -> WholeMesh:
+    """Make a mesh of what a file holds. Repeated cells and unused nodes are dropped.
+
+    Args:
+        x: The coordinates of the nodes.
+        elements: Those of the highest dimension are the cells, and the others are ignored.
+        groups: Those of cells become regions, those of facets sides, and the others are ignored.
+
+    Raises:
+        InputError: If the mesh cannot be computed on, or a group is not part of it.
+    """
+    elements = [block for block in elements if len(block.nodes)]
+    dim = max((dimension(block.cell) for block in elements), default=0)
+    if not dim:
+        raise InputError("it has no cells: copy or export it again")
+    blocks = [block for block in elements if dimension(block.cell) == dim]
+    sides = [group for group in groups if dimension(group.blocks[0].cell) == dim - 1]
+    regions = [group for group in groups if dimension(group.blocks[0].cell) == dim]
+    require_room_to_read(sum(block.nodes.size for block in blocks))
+    for block in (*blocks, *(block for group in (*sides, *regions) for block in group.blocks)):
+        if block.nodes.min() < 0 or block.nodes.max() >= len(x):
+            raise InputError(f"its {block.cell} elements do not fit its nodes: copy or export it again")
+
+    x, cells = uniform(np.asarray(x, float), blocks)
+    if any(block.cell != cells.cell for block in blocks):
+        regions = [each._replace(blocks=[as_triangles(x, part) for part in each.blocks]) for each in regions]
+    soundness.require_distinct_vertices(x[:, :dim], cells)
+    cell_numbers, first, members = _matched(cells.vertices, regions, "cell")
     kept = np.sort(first)
-    cell_groups = _groups(numbers[kept], regions, found)
+    cells = Block(cells.cell, cells.nodes[kept])
+    cell_groups = _groups(cell_numbers[kept], regions, members)
 
-    used, nodes = np.unique(cells[kept], return_inverse=True)
-    dim = len(topology(cell)) - 1
-    mesh = WholeMesh(cell, _flattened(x[used], dim), nodes.reshape(len(kept), -1), [], cell_groups)
-    require_sound_cells(mesh)
+    used, renumbered = np.unique(cells.nodes, return_inverse=True)
+    mesh = WholeMesh(cells.cell, soundness.flattened(x[used], dim), renumbered.reshape(len(kept), -1), [], [])
+    soundness.require_sound_cells(mesh.x, Block(mesh.cell, mesh.cells))
 
-    local = topology(cell)[-2]
-    facets = vertices[kept][:, local].reshape(-1, len(local[0]))
-    numbers, first, found = _matched(facets, sides, "facet")
-    counts = np.bincount(numbers)
-    if counts.max() > 2:
-        place = _place(x[facets[first[counts.argmax()]], :dim])
+    facets = facets_of(Block(cells.cell, cells.vertices)).nodes
+    facet_numbers, first, members = _matched(facets, sides, "facet")
+    cells_per_facet = np.bincount(facet_numbers)
+    if cells_per_facet.max() > 2:
+        place = soundness.place(x[facets[first[cells_per_facet.argmax()]], :dim])
         raise InputError(f"cells overlap near {place}: join the parts with BooleanFragments and mesh again")
     if mesh.degree == 2:
-        _require_shared_nodes(mesh)
-    return replace(mesh, sides=_groups(numbers, sides, found))
-
-
-def require_sound_cells(mesh: WholeMesh) -> None:
-    """Refuse a cell whose Jacobian vanishes or changes sign. Either orientation is fine."""
-    shape = element(mesh.cell, mesh.degree)
-    affine = mesh.cells.shape[1] == mesh.dim + 1
-    # A little inside: a right cell may be singular at a vertex, as when two edges lie on one circle.
-    centre = shape.points.mean(axis=0, keepdims=True)
-    points = centre if affine else centre + 0.99 * (shape.points - centre)
-    gradients = shape.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
-    for start in range(0, len(mesh.cells), _CHUNK):
-        nodes = mesh.x[mesh.cells[start : start + _CHUNK]]
-        local = nodes - nodes[:, :1]
-        extent = np.abs(local).max(axis=(1, 2), keepdims=True)
-        volumes = np.linalg.det(gradients @ (local / np.where(extent > 0, extent, 1))[:, None])
-        sound = (volumes > _THIN).all(axis=1) | (volumes < -_THIN).all(axis=1)
-        if not sound.all():
-            raise InputError(
-                f"the cell near {_place(nodes[sound.argmin()])} is degenerate (flat or folded): mesh again "
-                "with smaller cells there, or for curved cells with Mesh.HighOrderOptimize = 1"
-            )
-
-
-def _require_shared_nodes(mesh: WholeMesh) -> None:
-    edges, start = topology(mesh.cell)[1], corners(mesh.cell)
-    numbers, first = identify(mesh.cells[:, edges].reshape(-1, 2))
-    middles = mesh.cells[:, start : start + len(edges)].ravel()
-    if (middles != middles[first][numbers]).any() or np.isin(middles, mesh.cells[:, :start]).any():
-        raise InputError("its second-order cells do not share the nodes on their edges: mesh it again")
+        soundness.require_shared_edge_nodes(cells)
+    outer_facets = np.flatnonzero(cells_per_facet[facet_numbers] == 1)
+    warning = soundness.unjoined_nodes(x[:, :dim], cells, outer_facets)
+    return replace(mesh, sides=_groups(facet_numbers, sides, members), regions=cell_groups, warning=warning)
 
 
 def _matched(
     entities: np.ndarray, groups: list[Marked], kind: str
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """`identify` of the entities, and for each group the numbers of its members."""
+    """`identify` of the entities' vertices, and for each group the numbers of its members."""
     width = entities.shape[1]
-    # An element of another shape matches nothing.
+    no_match = np.full((1, width), -1)  # stands for elements of another shape
     members = [
-        np.concatenate([part if part.shape[1] == width else np.full((1, width), -1) for part in group.parts])
+        np.concatenate(
+            [block.vertices if corners(block.cell) == width else no_match for block in group.blocks]
+        )
         for group in groups
     ]
     numbers, first = identify(np.concatenate([entities, *members]))
-    own, *found = np.split(numbers, np.cumsum([len(rows) for rows in (entities, *members)])[:-1])
+    ends = np.cumsum([len(rows) for rows in (entities, *members)])
+    own, *found = np.split(numbers, ends[:-1])
     for group, each in zip(groups, found, strict=True):
         if (first[each] >= len(entities)).any():
             raise InputError(
@@ -118,13 +129,14 @@ def _matched(
     return own, first, found
 
 
-def _groups(numbers: np.ndarray, groups: list[Marked], found: list[np.ndarray]) -> list[Group]:
+def _groups(numbers: np.ndarray, groups: list[Marked], members: list[np.ndarray]) -> list[Group]:
+    """The groups with the positions in `numbers` of their members."""
     result = [
-        Group(group.name, group.tag, np.flatnonzero(np.isin(numbers, each)))
-        for group, each in zip(groups, found, strict=True)
+        Group(_plain(group.name), group.tag, np.flatnonzero(np.isin(numbers, each)))
+        for group, each in zip(groups, members, strict=True)
     ]
     # A name that several tags share means all of them.
-    for name in dict.fromkeys(group.name for group in groups if group.name):
+    for name in dict.fromkeys(group.name for group in result if group.name):
         alike = [group.entities for group in result if group.name == name]
         if len(alike) > 1:
             result = [replace(group, name=None) if group.name == name else group for group in result]
@@ -132,23 +144,6 @@ def _groups(numbers: np.ndarray, groups: list[Marked], found: list[np.ndarray]) 
     return result
 
 
-def _flattened(x: np.ndarray, dim: int) -> np.ndarray:
-    if not np.isfinite(x).all():
-        raise InputError("a node has a coordinate that is not a finite number: export the mesh again")
-    extent = np.ptp(x, axis=0)
-    noise = _FLAT * extent.max() + 8 * np.spacing(np.abs(x[:, dim:]).max(initial=0))
-    if x.shape[1] < dim:
-        raise InputError(f"its cells are {dim}D but its nodes have {x.shape[1]} coordinates: export it again")
-    if (extent[dim:] > noise).any():
-        shape, flat, cells = ("curve", "along the x axis", "Surface")
-        if dim == 2:
-            shape, flat, cells = ("surface", "in the xy plane", "Volume")
-        raise InputError(
-            f"it is a {shape} mesh that does not lie flat {flat}: move it there or, if it bounds the "
-            f"domain, define a Physical {cells} and mesh in {dim + 1}D"
-        )
-    return np.ascontiguousarray(x[:, :dim], dtype=float)
-
-
-def _place(points: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.4g}" for value in points.mean(axis=0)) + ")"
+def _plain(name: str | None) -> str | None:
+    """A name with the characters that would steer a terminal spelt out, as in \\x1b."""
+    return name and _NOT_PLAIN.sub(lambda match: ascii(match[0])[1:-1], name)

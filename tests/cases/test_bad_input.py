@@ -247,7 +247,7 @@ def test_a_file_that_is_no_case(folder, capsys, text, part):
 
 
 def test_a_history_that_cannot_fit_in_memory(folder, capsys, monkeypatch):
-    monkeypatch.setattr("hvi_dolfinx.meshing.memory._memory", lambda: 10**6)
+    monkeypatch.setattr("hvi_dolfinx.meshing.memory.machine_memory", lambda: 10**6)
     settings = ("solid.memory[0].kernel=1 / (1 + t)", "time.steps=100000")  # 40 MB of displacements
     assert refusal(folder, capsys, "check", "creep", *settings).startswith("solid.memory[0].kernel: ")
 

@@ -1,108 +1,23 @@
+"""Gmsh's own meshes, scripts and live models: their groups, their refinement, and what is refused."""
+
 import builtins
 import signal
 import tomllib
 from math import pi
 from pathlib import Path
 
-from mpi4py import MPI
-
-import basix
-import dolfinx
 import gmsh
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.files import read_file, read_gmsh_model
-from hvi_dolfinx.parallel import on_root
+from mesh_support import SELF, WORLD, count, measures, msh, two_blocks, written
 
-WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "meshes"
-
-
-def measure(mesh, dim, entities=None):
-    """The length, area or volume of cells or facets, by quadrature on DOLFINx's geometry."""
-    owned = mesh.topology.index_map(dim).size_local
-    entities = np.arange(owned, dtype=np.int32) if entities is None else entities[entities < owned]
-    if dim == 0:
-        return mesh.comm.allreduce(len(entities))
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    mesh.topology.create_entity_permutations()
-    kind = basix.cell.subentity_types(mesh.basix_cell())[dim][0]
-    degree, variant = mesh.geometry.cmaps[0].degree, basix.LagrangeVariant.equispaced
-    points, weights = basix.make_quadrature(kind, 8)
-    slopes = basix.create_element(basix.ElementFamily.P, kind, degree, variant).tabulate(1, points)[
-        1:, ..., 0
-    ]
-    nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities)]
-    tangents = np.einsum("dqn,enx->eqdx", slopes, nodes)
-    return mesh.comm.allreduce((np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3))) @ weights).sum())
-
-
-def measures(grouped):
-    """The measure of each group, of the whole mesh, and of its boundary, which any crack would add to."""
-    mesh, dim = grouped.mesh, grouped.mesh.topology.dim
-    assert mesh.geometry.dim == dim and mesh.topology.index_map(dim).num_ghosts == 0
-    found = {"whole": measure(mesh, dim)}
-    found["skin"] = measure(mesh, dim - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    if dim == 1:  # without ghost cells, DOLFINx takes a vertex between two ranks for an end
-        ends = np.concatenate(mesh.comm.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0][:, :2], 0]))
-        found["skin"] = np.count_nonzero(np.unique(ends, return_counts=True)[1] == 1)
-    for each, groups in [(dim - 1, grouped.sides), (dim, grouped.regions)]:
-        found |= {group.name or group.tag: measure(mesh, each, group.entities) for group in groups}
-    return found
-
-
-def count(grouped):
-    return grouped.mesh.topology.index_map(grouped.mesh.topology.dim).size_global
-
-
-def written(path, data):
-    on_root(WORLD, lambda: path.write_bytes(data.encode() if isinstance(data, str) else data))
-    return path
-
-
-def msh(nodes, elements):
-    """MSH 2.2 from points and from (Gmsh type, physical tag, nodes...), with no entity tags."""
-    points = [f"{i} {' '.join(map(str, [*x, 0, 0][:3]))}" for i, x in enumerate(nodes, 1)]
-    rows = [f"{i} {e[0]} 2 {e[1]} 0 {' '.join(map(str, e[2:]))}" for i, e in enumerate(elements, 1)]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(points), *points, "$EndNodes"]
-    return "\n".join(map(str, [*lines, "$Elements", len(rows), *rows, "$EndElements"]))
-
-
-@pytest.fixture
-def model():
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh.model
-    gmsh.finalize()
-
-
-def two_blocks(model, dim, boxes=False):
-    """Two unit blocks side by side, with overlapping groups and their interface; returns the measures."""
-    occ = model.occ
-    for x in (0, 1):
-        block = (0, occ.addPoint(x, 0, 0))
-        for axis in np.eye(3)[:dim]:
-            block = occ.extrude([block], *axis, numElements=[2] if boxes else [], recombine=boxes)[1]
-    occ.removeAllDuplicates()
-    occ.synchronize()
-
-    def group(d, low, high, tag, name=""):
-        found = model.getEntitiesInBoundingBox(low - 0.1, -1, -1, high + 0.1, 2, 2, d)
-        model.addPhysicalGroup(d, [entity for _, entity in found], tag, name)
-
-    group(dim, 0, 1, 1, "first")
-    group(dim, 0, 2, 2, "both")
-    group(dim - 1, 0, 0, 3, "Tür links")
-    group(dim - 1, 0, 0, 4)
-    group(dim - 1, 1, 1, 5, "joint")
-    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
-    return {"whole": 2, "skin": 4 * dim - 2, "first": 1, "both": 2, "Tür links": 1, 4: 1, "joint": 1}
 
 
 @pytest.fixture(scope="module")
@@ -242,6 +157,7 @@ REFUSED = {
     "flat or folded": msh(SQUARE, [(3, 1, 1, 2, 4, 3)]),
     "cells overlap": msh([*SQUARE, [2, 0]], [*HALVES, (2, 1, 1, 3, 5)]),
     "group 5 has elements that are not facets": msh(SQUARE, [*HALVES, (1, 5, 2, 4)]),
+    "one node twice": msh(SQUARE, [(3, 1, 1, 2, 3, 3)]),
     "prisms or pyramids": msh([*SQUARE, [0, 0, 1]], [(7, 1, 1, 2, 3, 4, 5)]),
     "version 3": "$MeshFormat\n3 0 8\n$EndMeshFormat\n",
 }
@@ -279,84 +195,6 @@ def test_a_missing_system_library_is_named(monkeypatch):
     monkeypatch.setattr(builtins, "__import__", failing)
     with pytest.raises(InputError, match=r"libGLU.*apt-get install libglu1-mesa"):
         read_gmsh_model(None, WORLD)
-
-
-def write_xdmf(path, mesh, encoding="HDF5"):
-    dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim - 1, dim)
-    with dolfinx.io.XDMFFile(mesh.comm, path, "w", getattr(dolfinx.io.XDMFFile.Encoding, encoding)) as file:
-        file.write_mesh(mesh)
-        for each, tag, limit in [(dim, 1, 0.5), (dim - 1, 2, 0)]:
-            found = dolfinx.mesh.locate_entities(mesh, each, lambda x, limit=limit: x[0] < limit + 1e-9)
-            tags = dolfinx.mesh.meshtags(mesh, each, found, np.full(len(found), tag, np.int32))
-            tags.name = f"tags{each}"
-            file.write_meshtags(tags, mesh.geometry)
-
-
-@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
-@pytest.mark.parametrize(
-    ("dim", "boxes", "order"),
-    [(1, False, 1), (2, False, 2), (2, True, 1), (3, False, 2), (3, True, 1), (3, True, 2)],
-)
-def test_xdmf_as_dolfinx_writes_it(folder, model, dim, boxes, order, encoding):
-    two_blocks(model, dim, boxes)
-    gmsh.option.setNumber("Mesh.ElementOrder", order)
-    mesh = read_gmsh_model(model, SELF).mesh
-    mesh.geometry.x[:, 0] /= 2
-    on_root(WORLD, lambda: write_xdmf(folder / "a.xdmf", mesh, encoding))
-    found = measures(read_file(folder / "a.xdmf", WORLD))
-    assert found == pytest.approx({"whole": 1, "skin": 2 * dim, 1: 0.5, 2: 1})
-
-
-MESHIO = """<Xdmf Version="3.0"><Domain><Grid Name="Grid">
-<Geometry GeometryType="XYZ">
-  <DataItem DataType="Float" Dimensions="4 3">0 0 0 2 0 0 1 1 0 0 1 0</DataItem></Geometry>
-<Topology TopologyType="Triangle">
-  <DataItem DataType="Int" Dimensions="2 3">0 1 2 0 2 3</DataItem></Topology>
-<Attribute Name="gmsh:geometrical" Center="Cell">
-  <DataItem DataType="Int" Dimensions="2">1 1</DataItem></Attribute>
-<Attribute Name="gmsh:physical" Center="Cell">
-  <DataItem DataType="Int" Dimensions="2">7 8</DataItem></Attribute>
-</Grid></Domain></Xdmf>"""
-
-
-def test_xdmf_in_the_layout_of_meshio(folder):
-    found = measures(read_file(written(folder / "a.xdmf", MESHIO), WORLD))
-    assert found == pytest.approx({"whole": 1.5, "skin": 4 + 2**0.5, 7: 1, 8: 0.5})
-    damage = {
-        "</Xdmf>": ("", "cut short"),
-        "0 2 3<": ("0 2 4<", "do not fit"),
-        "Triangle": ("Mixed", "one kind"),
-    }
-    for old, (new, words) in damage.items():
-        with pytest.raises(InputError, match=words):
-            read_file(written(folder / "b.xdmf", MESHIO.replace(old, new)), WORLD)
-
-
-@pytest.mark.serial
-def test_xdmf_with_tags_in_a_flat_array(folder):
-    viewer = PETSc.Viewer().createHDF5(str(folder / "data.h5"), "w", comm=SELF)
-    values = PETSc.Vec().createWithArray([7, 8], comm=SELF)
-    values.setName("tags")
-    values.view(viewer)
-    viewer.destroy()
-    text = MESHIO.replace('"2">7 8', '"2" Format="HDF">data.h5:/tags')
-    found = measures(read_file(written(folder / "a.xdmf", text), SELF))
-    assert (found[7], found[8]) == pytest.approx((1, 0.5))
-
-
-def test_xdmf_with_its_data_cut_or_missing(folder, capfd):
-    write_xdmf(folder / "a.xdmf", dolfinx.mesh.create_unit_square(WORLD, 4, 4))
-    assert measures(read_file(folder / "a.xdmf", WORLD)) == pytest.approx(
-        {"whole": 1, "skin": 4, 1: 0.5, 2: 1}
-    )
-    on_root(WORLD, lambda: (folder / "a.h5").write_bytes((folder / "a.h5").read_bytes()[:-50]))
-    with pytest.raises(InputError, match="cut short"):
-        read_file(folder / "a.xdmf", WORLD)
-    on_root(WORLD, (folder / "a.h5").unlink)
-    with pytest.raises(InputError, match=r"a\.h5 is missing"):
-        read_file(folder / "a.xdmf", WORLD)
-    assert capfd.readouterr() == ("", "")
 
 
 HOLE = pi * 0.008**2
@@ -404,3 +242,31 @@ def test_meshes_of_other_projects_have_the_measures_that_gmsh_finds(model, path)
     found = measures(grouped)
     del found["skin"]
     assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_parts_that_touch_without_sharing_nodes_get_a_warning(model, recwarn, dim):
+    two_blocks(model, dim, boxes=True)
+    read_gmsh_model(model, WORLD)
+    assert not recwarn
+    model.add("apart")
+    two_blocks(model, dim, boxes=True, joined=False)
+    read_gmsh_model(model, WORLD)
+    where = {1: "at (1).", 2: "between (1, 0) and (1, 1),", 3: "between (1, 0, 0) and (1, 1, 1),"}[dim]
+    start = (
+        f"the Gmsh model: {2 * 3 ** (dim - 1)} nodes coincide with others but are not joined to them, {where}"
+    )
+    assert [str(each.message)[: len(start)] for each in recwarn] == [start] * (WORLD.rank == 0)
+
+
+def test_a_narrow_gap_is_not_taken_for_a_cut(folder, recwarn):
+    read_file(written(folder / "a.msh", msh([[0], [1], [1.001], [2]], [(1, 1, 1, 2), (1, 1, 3, 4)])), WORLD)
+    assert not recwarn
+
+
+def test_a_name_cannot_steer_the_terminal(folder):
+    names = '$EndMeshFormat\n$PhysicalNames\n1\n2 1 "a\x1b[2J\x9bb\u202e"\n$EndPhysicalNames\n'
+    grouped = read_file(
+        written(folder / "a.msh", msh(SQUARE, HALVES).replace("$EndMeshFormat\n", names)), WORLD
+    )
+    assert [region.name for region in grouped.regions] == [r"a\x1b[2J\x9bb\u202e"]

@@ -1,0 +1,93 @@
+"""The text of an I-DEAS universal file in the one spelling that Gmsh reads rightly."""
+
+import re
+from pathlib import Path
+
+from hvi_dolfinx.errors import InputError
+
+_DELIMITER = re.compile(r"^[ \t]*-1[ \t]*$\n?", re.MULTILINE)
+_NODES = "2411"
+_ELEMENTS = "2412"
+_GROUPS = ("2435", "2452", "2467", "2477")  # one layout, under the numbers of successive releases
+_LAST_BEAM = 32  # elements up to this type have three more numbers, for their cross-section
+_ELEMENT_MEMBER = 8  # the code of an element in a group; a node's is 7
+
+
+def tidied_unv(text: str, path: Path) -> str:
+    """The nodes, the elements and the groups of elements of a universal file.
+
+    Args:
+        text: The content of the file.
+        path: The file, for messages.
+
+    Raises:
+        InputError: If it is cut short or damaged.
+    """
+    # Each dataset stands between two lines of -1, and begins with its number.
+    parts = _DELIMITER.split(text)
+    datasets: dict[str, list[str]] = {}
+    for part in parts[1::2]:
+        number, _, records = part.strip().partition("\n")
+        datasets.setdefault(number.strip(), []).extend(records.split("\n") if records else [])
+    if len(parts) % 2 == 0 or parts[-1].strip() or not (datasets.get(_NODES) and datasets.get(_ELEMENTS)):
+        raise InputError(
+            f"{path} is cut short, or is not a universal file with nodes ({_NODES}) and elements "
+            f"({_ELEMENTS}): copy or export it again"
+        )
+    try:
+        labels = _element_labels(datasets[_ELEMENTS])
+        groups = _element_groups([line for number in _GROUPS for line in datasets.get(number, [])], labels)
+    except (ValueError, IndexError):
+        raise InputError(f"{path} has damaged elements or groups: copy or export it again") from None
+    # Gmsh reads Fortran's exponent in 1D+02, but not in 1d+02.
+    nodes = [line.upper() for line in datasets[_NODES]]
+    kept = {_NODES: nodes, _ELEMENTS: datasets[_ELEMENTS], _GROUPS[-1]: groups}
+    return "".join(_dataset(number, lines) for number, lines in kept.items() if lines)
+
+
+def _dataset(number: str, lines: list[str]) -> str:
+    return "\n".join(["    -1", f"{number:>6}", *filter(str.strip, lines), "    -1", ""])
+
+
+def _element_labels(lines: list[str]) -> set[int]:
+    """An element is its label, its type, three properties, the number of its nodes, and those."""
+    numbers = " ".join(lines).split()
+    labels = set()
+    start = 0
+    while start < len(numbers):
+        labels.add(int(numbers[start]))
+        is_beam = int(numbers[start + 1]) <= _LAST_BEAM
+        start += 6 + 3 * is_beam + max(int(numbers[start + 5]), 0)
+    if start > len(numbers):
+        raise ValueError("the last element lacks nodes")
+    return labels
+
+
+def _element_groups(lines: list[str], labels: set[int]) -> list[str]:
+    """The lines of the groups of elements with these labels.
+
+    For a group of points Gmsh lists elements that it does not write, and then crashes on its own file.
+    """
+    result = []
+    start = 0
+    while start < len(lines):
+        header = [int(each) for each in lines[start].split()]
+        count = header[7]
+        end = start + 2 + (max(count, 0) + 1) // 2  # two members a line, of four numbers each
+        numbers = [int(each) for line in lines[start + 2 : end] for each in line.split()]
+        if len(numbers) != 4 * count:
+            raise ValueError("a group has another size than it declares")
+        pairs = zip(numbers[0::4], numbers[1::4], strict=True)
+        members = [label for code, label in pairs if code == _ELEMENT_MEMBER]
+        if not labels.isdisjoint(members):
+            if not labels.issuperset(members):
+                raise ValueError("a group has an element that is not defined")
+            result += [_record([*header[:7], len(members)]), lines[start + 1].strip() or str(header[0])]
+            records = [_record([_ELEMENT_MEMBER, label, 0, 0]) for label in members]
+            result += ["".join(records[first : first + 2]) for first in range(0, len(records), 2)]
+        start = end
+    return result
+
+
+def _record(numbers: list[int]) -> str:
+    return "".join(f" {number:9}" for number in numbers)
