@@ -12,7 +12,7 @@ import tomli_w
 
 from hvi_dolfinx.cases import schema
 from hvi_dolfinx.cases.builder import Builder
-from hvi_dolfinx.cases.reading import read_case
+from hvi_dolfinx.cases.reading import place_of_key, read_case
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.tree import COORDINATES
@@ -23,6 +23,7 @@ from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.result import as_points
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.results.identity import Source, described
+from hvi_dolfinx.solver.trusted_options import UntrustedOption, require_harmless
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ def load_case(
     """
     file = schema.validated(on_root(comm, lambda: read_case(path, settings)))
     _require_one_model(file)
+    if not trust:
+        on_root(comm, lambda: _require_harmless_options(file, path, settings))
     with agreed(comm):
         builder = Builder(path.parent, file)
         given = builder.arguments(file)
@@ -82,7 +85,7 @@ def load_case(
     exact = given.pop("exact", {}).get("u")
     coefficients = given.pop("diffusion" if file.diffusion else "solid")
     # An empty list of entries may be one that this model does not take.
-    tables = {key: value for key, value in given.items() if not isinstance(value, list) or value}
+    tables: dict[str, Any] = {key: value for key, value in given.items() if not _is_empty_list(value)}
     model_class = Diffusion if file.diffusion else Solid
     model = model_class(mesh, **element, **coefficients, **tables)
     source = _source(_name(path), file.model_dump(exclude_unset=True), builder.files, mesh)
@@ -96,6 +99,20 @@ def _require_one_model(file: schema.CaseFile) -> None:
         raise InputError("this table is for a solid", "contact")
     if file.interior and file.diffusion is None:
         raise InputError("this table is for diffusion", "interior")
+
+
+def _require_harmless_options(file: schema.CaseFile, path: Path, settings: Sequence[str]) -> None:
+    """Refuse PETSc options that could run code or write files, naming the line that sets the first."""
+    options = file.solver.petsc if file.solver else None
+    try:
+        require_harmless(options or {})
+    except UntrustedOption as error:
+        place = place_of_key(error.option, path, settings)
+        raise InputError(f"{place}: {error.message}", f"solver.petsc.{error.option}") from None
+
+
+def _is_empty_list(value: Any) -> bool:
+    return isinstance(value, list) and not value
 
 
 def _name(path: Path) -> str:
