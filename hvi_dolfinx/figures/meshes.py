@@ -164,9 +164,11 @@ def _surface_figure(mesh: StoredMesh, layers: list[_Layer]) -> Figure:
     figure = new_figure(inches + 2.2, max(inches * view.aspect + 0.9, 0.25 * len(layers) + 0.5))
     axes = _add_axes(figure, 1, 1, view)
     view.draw_axes(axes, inches)
-    cells = list(view.project(mesh.cells)[..., :2])
+    cells = view.project(mesh.cells)
+    back_to_front = np.argsort(cells[..., 2].mean(axis=1), kind="stable")  # a curved surface may hide itself
     width = 0.6 if len(cells) < 3000 else 0.25
-    axes.add_collection(PolyCollection(cells, fc="#fafafa", ec=FAINT, lw=width))
+    ink = FAINT if mesh.dim == 2 else INK
+    axes.add_collection(PolyCollection(list(cells[back_to_front, :, :2]), fc="#fafafa", ec=ink, lw=width))
     facets = view.project(mesh.facets)[..., :2]
     if mesh.dim == 1:
         _draw_side_points(axes, facets[:, 0], layers)

@@ -139,7 +139,7 @@ def _dot_size(projected: np.ndarray, view: View, inches: float) -> float:
     sample = projected[:: len(projected) // 500 + 1]
     distances, _ = KDTree(projected).query(sample, [2])
     spacing = 72 * inches * np.median(distances) / np.ptp(view.window[0])
-    return float(np.clip(0.8 * spacing, 2 if len(projected) > 300 else 4, 6))
+    return float(np.clip(0.8 * spacing, 2 if len(projected) > 300 else 3, 6))
 
 
 def _draw_dots(axes: Axes, projected: np.ndarray, colours: np.ndarray, marker: str, size: float) -> None:

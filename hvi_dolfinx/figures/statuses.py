@@ -62,7 +62,6 @@ def contact_set(terms: Sequence[Term], grid: Grid) -> dict[str, np.ndarray]:
         on_bound = grid.nodal_scalar("contact")
         if on_bound is not None:  # the terms of a large mesh are thinned, and this field is not
             marks["on a bound"] = grid.points[on_bound > 0.5]
-    for status, has in stored_statuses(grid).items():
-        if has.any():
-            marks[status] = grid.points[has]
+    if any(term.argument.along_axes for term in terms):  # or else a field "status" is the user's own
+        marks |= {status: grid.points[has] for status, has in stored_statuses(grid).items() if has.any()}
     return marks

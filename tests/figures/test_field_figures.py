@@ -15,6 +15,7 @@ from hvi_dolfinx.figures import renderer
 from hvi_dolfinx.figures.fields import cell_figures, solution_figures, solution_plots, state_figures
 from hvi_dolfinx.figures.reading import read_solve
 from hvi_dolfinx.figures.series import evenly_spread, load_series
+from hvi_dolfinx.figures.statuses import contact_set
 from hvi_dolfinx.figures.style import FIELD_COLOURS
 from hvi_dolfinx.results.vtk import FieldWriter
 from support import ROOT
@@ -110,6 +111,12 @@ def test_a_zone_in_the_cells_is_drawn_at_the_snapshots_that_have_it(folder, no_o
             np.testing.assert_allclose(
                 image[-row, column].astype(int), FIELD_COLOURS(value, bytes=True), atol=8
             )
+
+
+def test_a_field_named_status_is_no_contact_status_without_contact_terms(folder):
+    fields = dict.fromkeys(("u", "status"), (("Lagrange", 1), lambda x: 2 + x[0]))
+    series = rewritten(folder, 2, [fields], ["u"], ["status"])
+    assert set(contact_set(list(series.terms[0].values()), series.grids[0])) == {"on a bound", "on a jump"}
 
 
 def test_a_field_that_the_summary_names_must_be_there(solved):
