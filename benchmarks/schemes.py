@@ -10,9 +10,9 @@ import time
 from mpi4py import MPI
 
 import hvi_dolfinx as hvi
-from hvi_dolfinx.analysis.norms import Norm
 from hvi_dolfinx.cases.bundled import find_case
 from hvi_dolfinx.cases.case import load_case
+from hvi_dolfinx.fem.norms import L2, Norm
 
 case = load_case(find_case("moving-obstacle"), ["mesh.cells=64"], MPI.COMM_SELF)
 
@@ -29,7 +29,7 @@ def states(scheme: str, stages: int, steps: int) -> tuple[list, float]:
 
 
 reference, _ = states("radau-iia", 3, 512)
-norm = Norm(case.model._start().space.V, "L2")
+norm = Norm(case.model._start().space.V, L2)
 print(f"{'scheme':16}{'stages':>7}{'steps':>7}{'error':>11}{'seconds':>9}")
 for scheme, stages, counts in (
     ("backward-euler", 1, (16, 64, 256, 1024)),

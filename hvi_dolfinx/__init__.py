@@ -20,9 +20,11 @@ _HOMES = {
     "Mesh": "meshing",
     "Solver": "solver",
     **dict.fromkeys(
-        ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid"], "physics"
+        ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"], "physics"
     ),
-    **dict.fromkeys(["EvolutionProblem", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"),
+    **dict.fromkeys(
+        ["EvolutionProblem", "FormModel", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"
+    ),
     **dict.fromkeys(["Tableau", "Time"], "stepping"),
     "check": "analysis",
     **dict.fromkeys(["Output", "solve", "study"], "results"),
@@ -35,8 +37,15 @@ if TYPE_CHECKING:
     from hvi_dolfinx.figures import report
     from hvi_dolfinx.laws import Law
     from hvi_dolfinx.meshing import Mesh
-    from hvi_dolfinx.physics import Bonding, Boundary, Contact, Diffusion, Interior, Memory, Solid
-    from hvi_dolfinx.problem import EvolutionProblem, InequalityProblem, Result, StateVariable, Term
+    from hvi_dolfinx.physics import Bonding, Boundary, Contact, Diffusion, Interior, Memory, Solid, Stretch
+    from hvi_dolfinx.problem import (
+        EvolutionProblem,
+        FormModel,
+        InequalityProblem,
+        Result,
+        StateVariable,
+        Term,
+    )
     from hvi_dolfinx.results import Output, solve, study
     from hvi_dolfinx.solver import Solver
     from hvi_dolfinx.stepping import Tableau, Time
@@ -48,6 +57,7 @@ __all__ = [
     "ConvergenceError",
     "Diffusion",
     "EvolutionProblem",
+    "FormModel",
     "InequalityProblem",
     "InputError",
     "Interior",
@@ -61,6 +71,7 @@ __all__ = [
     "Solid",
     "Solver",
     "StateVariable",
+    "Stretch",
     "Tableau",
     "Term",
     "Time",

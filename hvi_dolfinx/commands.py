@@ -51,6 +51,7 @@ def _load(args: Namespace) -> "Case":
 
 
 def solve(args: Namespace) -> str:
+    """`hvi solve`: run a case into its output folder."""
     case = _load(args)
     from hvi_dolfinx.results.recorder import Recorder
     from hvi_dolfinx.solver.monitor import printed_steps
@@ -72,8 +73,10 @@ def solve(args: Namespace) -> str:
         kind = "a local minimiser" if summary["stable"] else "not a minimiser"
         lines.append(f"  energy {summary['energy']:.8g}, {kind}")
     for probe in summary["probes"]:
-        bonding = f", bonding {probe['bonding']:.6g}" if "bonding" in probe else ""
-        lines.append(f"  u{_numbers(probe['point'])} = {_numbers(probe['u'])}{bonding}")
+        more = "".join(
+            f", {key} {_numbers(value)}" for key, value in probe.items() if key not in ("point", "u")
+        )
+        lines.append(f"  u{_numbers(probe['point'])} = {_numbers(probe['u'])}{more}")
     if "errors" in summary:
         lines.append(
             "  errors: " + ", ".join(f"{name} {value:.4e}" for name, value in summary["errors"].items())
@@ -86,6 +89,7 @@ def _numbers(value: Any) -> str:
 
 
 def study(args: Namespace) -> str:
+    """`hvi study`: the errors and orders of a case."""
     case = _load(args)
     from hvi_dolfinx.results.studies import record_study
 
@@ -97,6 +101,7 @@ def study(args: Namespace) -> str:
 
 
 def check(args: Namespace) -> str:
+    """`hvi check`: validate a case, and say whether its solution is known to be unique."""
     case = _load(args)
     from hvi_dolfinx.analysis.uniqueness import examine
     from hvi_dolfinx.results.recorder import Recorder
@@ -114,12 +119,14 @@ def check(args: Namespace) -> str:
 
 
 def report(args: Namespace) -> str:
+    """`hvi report`: draw an output folder."""
     from hvi_dolfinx.figures import report as draw
 
     return f"The report is {draw(args.folder, animate=args.animate)}"
 
 
 def examples(args: Namespace) -> str:
+    """`hvi examples`: list the bundled cases, or print one."""
     known = bundled.examples()
     if args.name is None:
         return "\n".join(

@@ -109,6 +109,22 @@ def test_delamination():
     assert table["pull"][-1] < 0.7 * table["pull"].max()
 
 
+def test_slip_cavity():
+    (table,) = demo("slip_cavity", 8)
+    slips = table["most-slip"] > 1e-12
+    assert list(slips) == [True] * 5 + [False]
+    assert table["most-shear"][slips] == pytest.approx(table["g"][slips])
+    assert table["most-shear"][-1] < table["g"][-1]
+    assert (np.diff(table["most-slip"]) < 0).all()
+
+
+def test_neo_hookean():
+    (table,) = demo("neo_hookean", 4)
+    assert table["force"] == pytest.approx(table["closed-form"], rel=1e-4)
+    assert (table["rough-force"] > table["force"]).all()
+    assert (table["rough-spread"] < table["spread"]).all()
+
+
 def test_no_demo_is_left_out():
     tested = {*INDEPENDENT, *(name.removeprefix("test_") for name in globals())}
     assert {path.stem for path in (ROOT / "demos").glob("*.py")} - tested == {"common"}

@@ -18,6 +18,8 @@ from hvi_dolfinx.solver.spectrum import Pencil
 from hvi_dolfinx.stepping.moments import some_steps, span
 from hvi_dolfinx.terms.contact import ContactTerms
 
+_FOLLOWED = {"pressure": "the pressure, and for Coulomb's law", "un": "un, and for such a law"}
+
 
 def examine_contact(problem: Problem) -> Verdict:
     """For a problem that knows a lower bound of its operator. Collective."""
@@ -28,10 +30,10 @@ def examine_contact(problem: Problem) -> Verdict:
     weights = np.zeros(space.owned // space.block)
     if contact:
         for t in some_steps(problem.time, 17):  # to find bad data early
-            contact.constraints(problem.nodal.at(t), t, contact.pressure + 1)
+            contact.constraints(problem.nodal.at(t), t, {"pressure": contact.pressure + 1})
         laws = _laws(problem, contact, weights)
-    if contact and contact.follows_pressure:
-        reason = "friction depends on the pressure, and for Coulomb's law no such condition can be computed"
+    if contact and contact.followed:
+        reason = f"friction depends on {_FOLLOWED[contact.followed[0]]} no such condition can be computed"
         return Verdict(None, reason, laws=laws)
     bound = problem.knowledge.lower_bound()
     if isinstance(bound, str):
@@ -62,7 +64,7 @@ def _laws(problem: Problem, contact: ContactTerms, weights: np.ndarray) -> list[
     for k, entry in enumerate(contact.entries):
         own = np.flatnonzero(nodes.entry == k)
         box = {name: Interval.point(values) for name, values in restricted(given, own).items()}
-        box |= {"t": span(problem.time), "pressure": Interval.point(1)}
+        box |= {"t": span(problem.time), "pressure": Interval.point(1), "un": Interval.point(0)}
         box |= {name: Interval(*ends) for name, ends in entry.variables.items()}
         none = np.full(len(own), np.inf)
         constants = {}
@@ -71,8 +73,10 @@ def _laws(problem: Problem, contact: ContactTerms, weights: np.ndarray) -> list[
             gap = None if problem.options.regularization else contact.bounds[k].get("upper")
             upper = none if gap is None else np.fmin(none, gap.over(span(problem.time)).high)
             constants["normal", "lipschitz"] = steepest(entry.normal, box, -none, upper, either_way=True)
-        if entry.friction is not None:
-            constants["friction", "alpha"] = steepest(entry.friction._mirrored(), box, 0 * own, none)
+        if (friction := contact.friction_laws[k]) is not None:
+            # In the slip itself, a law of its stretched length is steeper by the square of the stretch.
+            stretch = np.linalg.eigvalsh(nodes.stretch[nodes.side[own]])[:, -1]
+            constants["friction", "alpha"] = steepest(friction._mirrored(), box, 0 * own, none) * stretch**2
         for (part, name), constant in constants.items():
             worst = largest(contact.comm, constant)
             laws.append({"key": entry.keys[part], name: worst})

@@ -6,78 +6,101 @@ large as it is, so they follow one at a time, reading its states from a temporar
 
 import gc
 import math
-import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
-from hvi_dolfinx.analysis.norms import ExactError, Norm
+from hvi_dolfinx.analysis import comparisons
+from hvi_dolfinx.analysis.comparisons import NOTHING, Comparison, Observation, Observed
+from hvi_dolfinx.analysis.exact import ExactError
 from hvi_dolfinx.analysis.plan import Plan
-from hvi_dolfinx.analysis.reference import of_distance, of_interpolation
+from hvi_dolfinx.analysis.reference import Rows, of_distance, of_interpolation
+from hvi_dolfinx.analysis.spool import Spool
 from hvi_dolfinx.analysis.tables import Study
-from hvi_dolfinx.atomic import writing
-from hvi_dolfinx.errors import ConvergenceError, under
-from hvi_dolfinx.fem.transfer import QuadratureDistance, interpolation, nested
+from hvi_dolfinx.analysis.time_norms import Accumulator
+from hvi_dolfinx.analysis.variants import MeshChange, variant
+from hvi_dolfinx.errors import ConvergenceError
+from hvi_dolfinx.fem.norms import L2
+from hvi_dolfinx.fem.transfer import nested
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import agreed, largest, warn
+from hvi_dolfinx.parallel import largest, warn
+from hvi_dolfinx.problem.form_model import FormModel
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.run import Run
-from hvi_dolfinx.solver.algebra import times
 
-type Report = Callable[[int, int, str], None]
-type Measure = Callable[..., dict[str, float]]
+type Report = Callable[[int, int, str], None]  # is told the work done, all the work, and what is being done
 
 
-@dataclass
-class _Entry:
-    """One row of a table, while it is being measured."""
+class _Row:
+    """One row of a table, while its run is being measured. The methods are collective.
 
-    row: dict[str, Any]
-    run: Run
-    measure: Measure
+    Args:
+        heading: What tells the run from the others.
+        own: The run.
+        columns: The errors, by their keys.
+        plan: Names the norms.
+        fine: The reference run, if there is one.
+    """
 
-    def step(self, time_norm: str, *reference: np.ndarray) -> None:
-        _advance(self.run, "the run with {} = {}".format(*next(iter(self.row.items()))))
-        for key, error in self.measure(*reference).items():
-            before, length = self.row.get(key, 0.0), self.run.schedule._length if self.run.schedule else 1.0
-            self.row[key] = _accumulated(before, error, length, time_norm)
+    def __init__(
+        self,
+        heading: dict[str, Any],
+        own: Observed,
+        columns: dict[str, Comparison],
+        plan: Plan,
+        fine: Observed | None = None,
+    ) -> None:
+        self.heading = heading
+        self.run = own.run
+        self.columns = columns
+        self.plan = plan
+        self._state_error = comparisons.state_error(own, fine) if fine and plan.norm.with_state else None
+        self._sums = {key: Accumulator(plan.time_norm, _step_length(own.run)) for key in columns}
+        self._last: dict[str, Any] = {}
 
+    def begin(self, reference: Observation) -> None:
+        """Reach step 0."""
+        self.run.begin()
+        if self.plan.time_norm.with_changes:
+            self._last = {key: column.error(reference) for key, column in self.columns.items()}
 
-def _accumulated(before: float, error: float, length: float, time_norm: str) -> float:
-    """The norm in time, with the error of one more step."""
-    return max(before, error) if time_norm == "max" else math.hypot(before, length**0.5 * error)
+    def step(self, reference: Observation) -> None:
+        """Take the next step, and count its errors."""
+        _advance(self.run, "the run with {} = {}".format(*next(iter(self.heading.items()))))
+        of_state = self._state_error(reference) if self._state_error else 0.0
+        for key, column in self.columns.items():
+            error = column.error(reference)
+            in_l2 = column.norm(error, L2) if self.plan.time_norm.with_peak else 0.0
+            change = 0.0
+            if self.plan.time_norm.with_changes:
+                change = column.distance(error, self._last[key])
+                self._last[key] = error
+            self._sums[key].add(column.norm(error, self.plan.norm) + of_state, in_l2, change)
 
-
-def _advance(run: Run, name: str) -> None:
-    try:
-        run.advance()
-    except ConvergenceError as error:
-        raise ConvergenceError(f"{error}, in {name}") from None
+    def finished(self) -> dict[str, Any]:
+        """The heading and the errors."""
+        return self.heading | {key: each.value for key, each in self._sums.items()}
 
 
 def run_study(model: Model, plan: Plan, report: Report) -> Study:
-    """Collective."""
-    space, time = (_against_exact if plan.exact is not None else _against_reference)(model, plan, report)
+    """Make the planned runs, and work out the orders. Collective."""
+    measure = _against_reference if plan.exact is None else _against_exact
+    space, time = measure(model, plan, report)
     for rows, size in ((space, "h"), (time, "k")):
         for previous, row in zip([None, *rows], rows, strict=False):
-            row |= {
-                key.replace("error", "order"): _order(previous, row, key, size)
-                for key in row
-                if "error" in key
-            }
+            for key in [each for each in row if each.startswith("error")]:
+                row[key.replace("error", "order")] = _order(previous, row, key, size)
     reference = plan.fine_mesh | ({"steps": plan.fine_steps} if model.time else {})
     return Study(
         space,
         time,
-        plan.norm,
-        plan.time_norm if model.time else None,
+        plan.norm.name,
+        plan.time_norm.name if model.time else None,
         reference if plan.exact is None else None,
+        f"{plan.norm.caption}, {plan.time_norm.caption}" if model.time else plan.norm.caption,
     )
 
 
@@ -87,194 +110,142 @@ def _order(coarse: dict | None, fine: dict, key: str, size: str) -> float | None
     return math.log(coarse[key] / fine[key]) / math.log(coarse[size] / fine[size])
 
 
-def _variant(model: Any, mesh: dict[str, Any], steps: int | None) -> Any:
-    with under("study"):
-        changed = model.mesh._remade(**mesh) if mesh else model.mesh
-    return replace(model, mesh=changed, time=model.time and replace(model.time, steps=steps, step=None))
+def _step_length(run: Run) -> float:
+    return run.schedule._length if run.schedule else 1.0
 
 
-def _space_row(change: dict[str, Any], mesh: Mesh, run: Run) -> dict[str, Any]:
+def _advance(run: Run, name: str) -> None:
+    try:
+        run.advance()
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{error}, in {name}") from None
+
+
+def _width(mesh: Mesh) -> float:
+    """h: the longest edge of a grid, and the largest diameter of any other mesh's cells."""
+    if mesh._lines is not None:
+        return max(float(np.diff(line).max()) for line in mesh._lines)
     cells = np.arange(mesh._owned(mesh.dim), dtype=np.int32)
-    widths = (
-        mesh.dolfinx.h(mesh.dim, cells)
-        if mesh._lines is None
-        else [np.diff(line).max() for line in mesh._lines]
-    )
+    return largest(mesh.comm, mesh.dolfinx.h(mesh.dim, cells))
+
+
+def _space_heading(change: MeshChange, mesh: Mesh, run: Run) -> dict[str, Any]:
     count = mesh.dolfinx.topology.index_map(mesh.dim).size_global
-    return (
-        {"cells": count}
-        | change
-        | {"h": largest(mesh.comm, widths), "dofs": mesh.comm.allreduce(run.space.size)}
-    )
+    return {"cells": count, **change, "h": _width(mesh), "dofs": mesh.comm.allreduce(run.space.size)}
 
 
-def _time_row(run: Run) -> dict[str, Any]:
-    assert run.schedule is not None
-    return {"steps": run.steps, "k": run.schedule._length}
+def _time_heading(run: Run) -> dict[str, Any]:
+    return {"steps": run.steps, "k": _step_length(run)}
 
 
-def _against_exact(model: Model, plan: Plan, report: Report) -> tuple[list[dict], list[dict]]:
-    rows: list[dict] = []
+def _against_exact(model: Model, plan: Plan, report: Report) -> tuple[Rows, Rows]:
+    rows: Rows = []
 
-    def add(variant: Model, change: dict[str, Any] | None) -> None:
-        run = variant._start()
-        exact, norm = ExactError(variant.mesh, run.space, plan.exact), Norm(run.space.V, plan.norm)
-
-        def measure() -> dict[str, float]:
-            errors = {"error": exact(run.x, run.time)["nodal_max" if plan.norm == "max" else plan.norm]}
-            if change is not None:
-                errors["error_on_coarse_mesh"] = norm(run.space.values(run.x) - exact.interpolant(run.time))
-            return errors
-
-        entry = _Entry(
-            _time_row(run) if change is None else _space_row(change, variant.mesh, run), run, measure
-        )
-        run.begin()
-        while run.step < run.steps:
-            entry.step(plan.time_norm)
-        rows.append(entry.row)
+    def add(changed: Model, change: MeshChange | None) -> None:
+        own = Observed(changed._start(), plan.component)
+        columns = comparisons.against_exact(own, ExactError(changed.mesh, own.space, plan.exact))
+        if change is None:
+            row = _Row(_time_heading(own.run), own, {"error": columns["error"]}, plan)
+        else:
+            row = _Row(_space_heading(change, changed.mesh, own.run), own, columns, plan)
+        row.begin(NOTHING)
+        while own.run.step < own.run.steps:
+            row.step(NOTHING)
+        rows.append(row.finished())
         report(len(rows), len(plan.meshes) + len(plan.steps), "runs")
 
     for change in plan.meshes:
-        add(_variant(model, change, plan.fine_steps), change)
-    fine = _variant(model, plan.fine_mesh, plan.fine_steps) if plan.steps else model
+        add(variant(model, change, plan.fine_steps), change)
+    fine = variant(model, plan.fine_mesh, plan.fine_steps) if plan.steps else model
     for steps in plan.steps:
         gc.collect()  # the last run's factors
-        add(_variant(fine, {}, steps), None)
+        add(variant(fine, {}, steps), None)
     return rows[: len(plan.meshes)], rows[len(plan.meshes) :]
 
 
-def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[list[dict], list[dict]]:
-    coarse = [(change, _variant(model, change, plan.fine_steps)) for change in plan.meshes]
-    fine_model = _variant(model, plan.fine_mesh, plan.fine_steps)
-    fine = fine_model._start()
-    norm, work = Norm(fine.space.V, plan.norm), fine.steps + sum(plan.steps)
-    space, time = [], []
-    for change, variant in coarse:
-        run = variant._start()
-        measure = _between_meshes(run, fine, norm, plan.norm, nested(variant.mesh, fine_model.mesh))
-        space.append(_Entry(_space_row(change, variant.mesh, run), run, measure))
-    for steps in plan.steps:
-        variant = _variant(fine_model, {}, steps)
-        # State variables may be made for one length of step. Without them the forms and matrices are shared.
-        run = variant._start() if fine.problem.variables else Run(replace(fine.problem, time=variant.time))
-        time.append(_Entry(_time_row(run), run, _on_one_mesh(run, fine, norm, plan.norm)))
-
-    with _Spool(model.mesh.comm) as spool:
-        for run in (fine, *(entry.run for entry in space)):
-            run.begin()
-        before = after = fine.space.values(fine.x), _measured(fine)
-        interpolated = dict.fromkeys(plan.steps, 0.0)  # for each run, the error that interpolating adds to it
-        while fine.step < fine.steps:
-            _advance(fine, "the reference")
-            earlier = before[0]
-            before, after = after, (fine.space.values(fine.x), _measured(fine))
-            for entry in space:
-                entry.step(plan.time_norm, *after)
-            # A long step that ends between two of the reference's sees it interpolated linearly.
-            for moment in sorted({Fraction(fine.step * steps // fine.steps, steps) for steps in plan.steps}):
-                if (back := float(fine.step - moment * fine.steps)) < 1:
-                    spool.write(
-                        moment, [new + back * (old - new) for old, new in zip(before, after, strict=True)]
-                    )
-            for steps in plan.steps:
-                back = float(fine.step - Fraction(fine.step * steps // fine.steps, steps) * fine.steps)
-                if 0 < back < 1 and fine.step > 1:
-                    error = back * (1 - back) / 2 * norm(after[0] - 2 * before[0] + earlier)
-                    length = fine.schedule._length * fine.steps / steps if fine.schedule else 1.0
-                    interpolated[steps] = _accumulated(interpolated[steps], error, length, plan.time_norm)
-            report(fine.step, work, "the reference")
-        done, rows = fine.steps, []
-        while time:
-            entry = time.pop(0)
+def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[Rows, Rows]:
+    coarse = [(change, variant(model, change, plan.fine_steps)) for change in plan.meshes]
+    fine_model = variant(model, plan.fine_mesh, plan.fine_steps)
+    fine = Observed(fine_model._start(), plan.component)
+    in_space = [_space_row(changed, change, fine_model.mesh, fine, plan) for change, changed in coarse]
+    in_time = [_time_row(variant(fine_model, {}, steps), fine, plan) for steps in plan.steps]
+    done = fine.run.steps
+    work = done + sum(plan.steps)
+    time_rows = []
+    with Spool(model.mesh.comm) as spool:
+        interpolated = _run_reference(
+            fine, in_space, plan, spool, lambda step: report(step, work, "the reference")
+        )
+        while in_time:
+            row = in_time.pop(0)
             gc.collect()  # the last run's factors
-            entry.run.begin()
-            for step in range(1, entry.run.steps + 1):
-                entry.step(plan.time_norm, *spool.read(Fraction(step, entry.run.steps)))
-                report(done := done + 1, work, f"{entry.run.steps} steps")
-            rows.append(entry.row)
-    space_rows = [entry.row for entry in space]
+            row.begin(Observation(*spool.read(Fraction(0))))
+            for step in range(1, row.run.steps + 1):
+                row.step(Observation(*spool.read(Fraction(step, row.run.steps))))
+                done += 1
+                report(done, work, f"{row.run.steps} steps")
+            time_rows.append(row.finished())
+    space_rows = [row.finished() for row in in_space]
+    orthogonal = plan.norm.gradient != "none" and plan.norm.exponent == 2
     doubts = [
-        *of_interpolation(rows, interpolated, fine.steps),
-        *of_distance(
-            space_rows, "h", _space_row({}, fine_model.mesh, fine)["h"], plan.norm in ("H1", "strain")
-        ),
-        *of_distance(rows, "k", fine.schedule._length if fine.schedule else 0.0, orthogonal=False),
+        *of_interpolation(time_rows, interpolated, fine.run.steps),
+        *of_distance(space_rows, "h", _width(fine_model.mesh), orthogonal),
+        *of_distance(time_rows, "k", _step_length(fine.run), orthogonal=False),
     ]
     for doubt in doubts:
         warn(model.mesh.comm, f"study.reference is too coarse: {doubt}")
-    return space_rows, rows
+    return space_rows, time_rows
 
 
-class _Spool:
-    """Pairs of arrays on disk, by their moment. Collective."""
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self.comm, self.place = comm, Path(tempfile.gettempdir())
-        self.offsets: dict[Fraction, int] = {}
-
-    def __enter__(self) -> "_Spool":
-        with agreed(self.comm), writing(self.place):
-            self.file = tempfile.TemporaryFile(buffering=0)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.file.close()
-
-    def write(self, moment: Fraction, pair: list[np.ndarray]) -> None:
-        with agreed(self.comm), writing(self.place):
-            self.offsets[moment] = self.file.tell()
-            for array in pair:
-                np.save(self.file, array)
-
-    def read(self, moment: Fraction) -> list[np.ndarray]:
-        self.file.seek(self.offsets[moment])
-        return [np.load(self.file), np.load(self.file)]
+def _space_row(model: Model, change: MeshChange, fine_mesh: Mesh, fine: Observed, plan: Plan) -> _Row:
+    own = Observed(model._start(), plan.component)
+    columns = comparisons.between_meshes(own, fine, plan.norm, nested(model.mesh, fine_mesh))
+    return _Row(_space_heading(change, model.mesh, own.run), own, columns, plan, fine)
 
 
-def _parts(run: Run) -> list[np.ndarray]:
-    return [each.measured(run.state.variables[each.name]) for each in run.problem.variables]
+def _time_row(model: Model, fine: Observed, plan: Plan) -> _Row:
+    problem = fine.run.problem
+    # The reference's forms and matrices serve, unless they hold state variables or a user's own Functions.
+    shared = not problem.variables and not isinstance(model, FormModel)
+    own = Observed(Run(replace(problem, time=model.time)) if shared else model._start(), plan.component)
+    return _Row(_time_heading(own.run), own, comparisons.on_one_mesh(own, fine), plan, fine)
 
 
-def _measured(run: Run) -> np.ndarray:
-    """What is compared of the state variables, in one array."""
-    return np.concatenate([np.empty(0), *_parts(run)])
+def _run_reference(
+    fine: Observed, in_space: list[_Row], plan: Plan, spool: Spool, report: Callable[[int], None]
+) -> dict[int, float]:
+    """Run the reference and the rows in h to the end, and spool what the rows in k need.
 
+    A long step that ends between two of the reference's sees it interpolated linearly.
 
-def _state_error(run: Run, fine: Run, name: str) -> Callable[[np.ndarray], float]:
-    """The L² distance of the run's state variables from those of the finer run, if the norm counts it."""
-    if name != "strain":
-        return lambda _: 0.0
-    pairs = zip(run.problem.variables, fine.problem.variables, strict=True)
-    distances = {own.name: own.squared_distance(other) for own, other in pairs}
-    ends = np.cumsum([len(part) for part in _parts(fine)], dtype=int)
-
-    def error(measured: np.ndarray) -> float:
-        parts = zip(distances.items(), np.split(measured, ends), strict=False)
-        return math.sqrt(sum(distance(run.state.variables[key], part) for (key, distance), part in parts))
-
-    return error
-
-
-def _on_one_mesh(run: Run, fine: Run, norm: Norm, name: str) -> Measure:
-    state_error = _state_error(run, fine, name)
-    return lambda values, state: {"error": norm(run.space.values(run.x) - values) + state_error(state)}
-
-
-def _between_meshes(run: Run, fine: Run, fine_norm: Norm, name: str, is_nested: bool) -> Measure:
-    down, norm = interpolation(fine.space, run.space), Norm(run.space.V, name)
-    up = interpolation(run.space, fine.space) if is_nested or name == "max" else None
-    distance = (
-        QuadratureDistance(run.space, fine.space, name)
-        if up is None
-        else lambda a, b: fine_norm(times(up, a) - b)
-    )
-    state_error = _state_error(run, fine, name)
-
-    def measure(values: np.ndarray, state: np.ndarray) -> dict[str, float]:
-        own = run.space.values(run.x)
-        rest = state_error(state)
-        interpolant = run.space.values(run.space.unknowns(times(down, values)))
-        return {"error": distance(own, values) + rest, "error_on_coarse_mesh": norm(own - interpolant) + rest}
-
-    return measure
+    Returns:
+        By the steps of each row in k, an estimate of the error that this interpolation adds to it.
+    """
+    run = fine.run
+    run.begin()
+    before = after = fine.observation()
+    for row in in_space:
+        row.begin(after)
+    spool.write(Fraction(0), after)
+    added = {
+        steps: Accumulator(plan.time_norm, _step_length(run) * run.steps / steps) for steps in plan.steps
+    }
+    while run.step < run.steps:
+        _advance(run, "the reference")
+        earlier = before
+        before = after
+        after = fine.observation()
+        for row in in_space:
+            row.step(after)
+        for steps in plan.steps:
+            moment = Fraction(run.step * steps // run.steps, steps)  # the last end of one of the row's steps
+            back = float(run.step - moment * run.steps)  # in steps of the reference
+            if back < 1 and moment not in spool.offsets:
+                spool.write(
+                    moment, [new + back * (old - new) for old, new in zip(before, after, strict=True)]
+                )
+            if 0 < back < 1 and run.step > 1:
+                curvature = fine.norm(after.values - 2 * before.values + earlier.values, plan.norm)
+                added[steps].add(back * (1 - back) / 2 * curvature)
+        report(run.step)
+    return {steps: each.value for steps, each in added.items()}

@@ -8,24 +8,37 @@ from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.analysis.norms import NORMS
+from hvi_dolfinx.analysis import time_norms
+from hvi_dolfinx.analysis.time_norms import TimeNorm
+from hvi_dolfinx.analysis.variants import MeshChange
 from hvi_dolfinx.errors import InputError, resolve, under
+from hvi_dolfinx.expressions import constant
+from hvi_dolfinx.fem.norms import H1, L2, MAX, NormKind, sobolev
 from hvi_dolfinx.problem.model import Model
+from hvi_dolfinx.problem.sites import component_path
 
-TIME_NORMS = ("l2", "max")
+_COMBINED = ("W1p", "energy")  # these name a norm in space and one in time
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`meshes` run with `fine_steps`, and `steps` on `fine_mesh`. A mesh is a change to the model's own."""
+    """The runs of a study, and how they are measured.
 
-    meshes: list[dict[str, Any]]
+    Attributes:
+        meshes: Those of the table in h, which run with `fine_steps`.
+        steps: Those of the table in k, which run on `fine_mesh`.
+        exact: The known solution, or None for a reference run with both.
+        component: The numbers of the sub-spaces that lead to the part of u that is measured.
+    """
+
+    meshes: list[MeshChange]
     steps: list[int]
-    fine_mesh: dict[str, Any]
+    fine_mesh: MeshChange
     fine_steps: int | None
     exact: Any
-    norm: str
-    time_norm: str
+    norm: NormKind
+    time_norm: TimeNorm
+    component: tuple[int, ...]
 
 
 def plan_study(
@@ -38,21 +51,25 @@ def plan_study(
     exact: Any = None,
     norm: str | None = None,
     time_norm: str | None = None,
+    component: Any = None,
+    exponent: float | None = None,
 ) -> Plan:
+    """Check the arguments of `study`, and fill in the defaults. Not collective."""
     with under("study"):
         if not is_dataclass(model):
-            raise InputError("a problem made of your own forms cannot be made again on another mesh")
+            raise InputError(
+                "a problem of your own forms cannot be made again on another mesh: give a function that "
+                "makes it from a mesh, and `mesh`"
+            )
         recipe = model.mesh._recipe
         dim = model.mesh.dim
-        in_space, in_time = model._norms
-        with under("norm"):
-            norm = resolve("norm", norm or in_space, NORMS if in_space == NORMS[-1] else NORMS[:-1])
-        with under("time_norm"):
-            time_norm = resolve("norm in time", time_norm or in_time, TIME_NORMS)
+        in_space, in_time = _norms(model, norm, time_norm, exponent)
+        with under("component"):
+            path = component_path(component)
         with under("reference"):
             fine = {
-                resolve("key", key, ("cells", "refine", "steps")): value
-                for key, value in (reference or {}).items()
+                resolve("key", key, ("cells", "refine", "steps")): size
+                for key, size in (reference or {}).items()
             }
         if cells and refine:
             raise InputError("give `cells` or `refine`, not both", "refine")
@@ -60,28 +77,55 @@ def plan_study(
             refine = [recipe.get("refine", 0) + k for k in range(3 if dim < 3 else 2)]
         if (cells or "cells" in fine) and recipe.get("corners") is None:
             raise InputError("this mesh is not made from `cells`: list `refine` instead", "cells")
-        if (refine or "refine" in fine) and not recipe:
-            raise InputError("only a built-in shape or a mesh file can be refined", "refine")
         if (steps or "steps" in fine) and model.time is None:
             raise InputError("a stationary problem has no steps", "steps")
 
         factor = 4 if dim < 3 else 2  # of a reference that is not given, over the finest run
-        if exact is None and not {"cells", "refine"} & set(fine) and (cells or refine):
-            fine |= (
-                {"cells": (factor * np.asarray(cells[-1])).tolist()}
-                if cells
-                else {"refine": max(refine or []) + factor // 2}
-            )
+        if exact is None and fine.keys().isdisjoint(("cells", "refine")):
+            if cells:
+                fine["cells"] = (factor * np.asarray(cells[-1])).tolist()
+            elif refine:
+                fine["refine"] = max(refine) + factor // 2
         if exact is None and steps:
             fine.setdefault("steps", 4 * max(steps))
         for key, sizes in (("cells", cells), ("refine", refine), ("steps", steps)):
             _require_increasing(key, list(sizes or []), fine.get(key), strict=exact is None)
         meshes = [{"cells": each} for each in cells or []] + [{"refine": each} for each in refine or []]
         fine_steps = fine.pop("steps", model.time._count if model.time else None)
-        return Plan(meshes, list(steps or []), fine, fine_steps, exact, norm, time_norm)
+        return Plan(meshes, list(steps or []), fine, fine_steps, exact, in_space, in_time, path)
+
+
+def _norms(
+    model: Model, norm: str | None, time_norm: str | None, exponent: float | None
+) -> tuple[NormKind, TimeNorm]:
+    """The norms in space and in time that the user's names stand for."""
+    in_space = {kind.name: kind for kind in (H1, L2, MAX, model._norm)}
+    in_time = {each.name: each for each in (time_norms.SUM_OF_SQUARES, time_norms.MAXIMUM)}
+    with under("norm"):
+        norm = norm and resolve("norm", norm, [*in_space, *_COMBINED])
+    with under("time_norm"):
+        time_norm = time_norm and resolve("norm in time", time_norm, [*in_time, *_COMBINED])
+    if norm == "energy":
+        if model.time is None:
+            raise InputError("this is a norm over time; for a stationary problem, take H1", "norm")
+        if time_norm not in (None, "energy"):
+            raise InputError("the energy norm is one over time already: leave this out", "time_norm")
+        norm = "H1"
+        time_norm = "energy"
+    if "W1p" in (norm, time_norm):
+        with under("norm" if exponent is None else "exponent"):
+            in_space["W1p"] = sobolev(model._exponent() if exponent is None else constant(exponent))
+        in_time["W1p"] = time_norms.sum_of_powers(in_space["W1p"].exponent)
+    elif exponent is not None:
+        raise InputError("has no effect unless the norm is W1p", "exponent")
+    truncated = model.time is not None and model.time.scheme in ("truncation", "implicit-truncation")
+    in_time["energy"] = time_norms.energy(with_changes=truncated)
+    default = {"W1p": "W1p", "energy": "H1"}.get(time_norm or "", model._norm.name)
+    return in_space[norm or default], in_time[time_norm or model._time_norm]
 
 
 def _require_increasing(key: str, sizes: list[Any], reference: Any, strict: bool) -> None:
+    """Raise unless the sizes are whole numbers that increase, and if `strict`, up to the reference's."""
     for each in (*sizes, *([] if reference is None else [reference])):
         parts = each if key == "cells" and isinstance(each, list | tuple) else [each]
         if not parts or not all(

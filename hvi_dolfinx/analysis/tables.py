@@ -5,12 +5,8 @@ import io
 from dataclasses import asdict, dataclass
 from typing import Any
 
-_NORMS = {
-    "H1": "the H1 norm",
-    "L2": "the L2 norm",
-    "max": "the nodal maximum",
-    "strain": "the L2 norm of the strain, plus that of the bonding",
-}
+_COLUMNS = ("refine", "cells", "steps", "h", "k", "dofs", "error", "order")
+_COLUMNS_IN_SPACE = ("error_on_coarse_mesh", "order_on_coarse_mesh")
 _LATEX = {
     "h": "$h$",
     "k": "$k$",
@@ -26,6 +22,7 @@ class Study:
 
     `error` is the true error. `error_on_coarse_mesh` is the distance from the interpolant, on the row's own
     mesh, of the reference or the exact solution. `reference` is None if there was an exact solution.
+    `measured_in` says in words what `norm` and `time_norm` name.
     """
 
     space: list[dict[str, Any]]
@@ -33,52 +30,36 @@ class Study:
     norm: str
     time_norm: str | None
     reference: dict[str, Any] | None
+    measured_in: str
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of study.json."""
         return {"format": 1, **asdict(self)}
 
     def _tables(self) -> list[list[list[str]]]:
-        tables: list[list[list[str]]] = []
+        """Each table that has rows, as rows of text under a row of keys."""
+        tables = []
         for rows in filter(None, (self.space, self.time)):
-            keys: list[str] = [
-                key
-                for key in ("refine", "cells", "steps", "h", "k", "dofs", "error", "order")
-                if key in rows[0]
-            ]
-            keys += ["error_on_coarse_mesh", "order_on_coarse_mesh"] * (rows is self.space)
+            keys = [key for key in (*_COLUMNS, *_COLUMNS_IN_SPACE) if key in rows[0]]
             tables.append([keys, *([_cell(key, row[key]) for key in keys] for row in rows)])
         return tables
 
     def _caption(self) -> str:
-        in_time = {None: "", "l2": ", l2 sum over the steps", "max": ", maximum over the steps"}[
-            self.time_norm
-        ]
         given = ", ".join(f"{key} = {value}" for key, value in (self.reference or {}).items())
-        return f"Errors in {_NORMS[self.norm]}{in_time}, against " + (
-            f"a reference with {given}." if given else "the exact solution."
-        )
+        against = f"a reference with {given}" if given else "the exact solution"
+        return f"Errors in {self.measured_in}, against {against}."
 
     def __str__(self) -> str:
         blocks = [self._caption()]
         for table in self._tables():
             table[0] = ["order" if key.startswith("order") else key for key in table[0]]
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            blocks.append(
-                "\n".join(
-                    "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
-                    for row in table
-                )
-            )
+            blocks.append("\n".join("  ".join(map(str.rjust, row, widths)) for row in table))
         u = "u_ref" if self.reference else "u"
         legend = f"error: the true error, u_h - {u}."
-        return "\n\n".join(
-            [
-                *blocks,
-                legend
-                + f"\nerror_on_coarse_mesh: u_h minus the interpolant of {u} on the row's own mesh."
-                * bool(self.space),
-            ]
-        )
+        if self.space:
+            legend += f"\nerror_on_coarse_mesh: u_h minus the interpolant of {u} on the row's own mesh."
+        return "\n\n".join([*blocks, legend])
 
     def _csv(self) -> str:
         rows = [{"table": name} | row for name in ("space", "time") for row in getattr(self, name)]
@@ -103,13 +84,8 @@ def _cell(key: str, value: Any) -> str:
         return "-"
     if isinstance(value, list):
         return "x".join(map(str, value))
-    return format(
-        value,
-        ".4e"
-        if key.startswith("error")
-        else ".2f"
-        if key.startswith("order")
-        else ".6g"
-        if key in ("h", "k")
-        else "d",
-    )
+    if key.startswith("error"):
+        return f"{value:.4e}"
+    if key.startswith("order"):
+        return f"{value:.2f}"
+    return f"{value:.6g}" if key in ("h", "k") else f"{value:d}"

@@ -10,8 +10,10 @@ from hvi_dolfinx import laws
 from hvi_dolfinx.cases import schema
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Expression, constant, expression
+from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
-from hvi_dolfinx.physics import Bonding, Boundary, Contact, Interior, Memory
+from hvi_dolfinx.laws.named import FRICTION_LAWS
+from hvi_dolfinx.physics import Bonding, Boundary, Contact, Interior, Memory, Stretch
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.solver import Solver
 from hvi_dolfinx.stepping import Time
@@ -29,6 +31,7 @@ _CLASSES: dict[type, Any] = {
     schema.Contact: Contact,
     schema.Bonding: Bonding,
     schema.Memory: Memory,
+    schema.Stretch: Stretch,
     schema.Time: Time,
     schema.Solver: Solver,
     schema.Output: Output,
@@ -159,7 +162,7 @@ def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
             parameter = parameters[resolve("parameter", key, parameters)]
             if parameter.name in arguments:
                 raise InputError(f"'{parameter.name}' is given twice, in different letter case")
-            arguments[parameter.name] = _as_annotated(value, parameter.annotation)
+            arguments[parameter.name] = _as_annotated(value, parameter.annotation, function)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in arguments:
             raise InputError("this is required", key)
@@ -169,13 +172,13 @@ def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
         raise InputError("with these parameters the law's values are too large") from None
 
 
-def _as_annotated(value: Any, annotation: Any) -> Any:
+def _as_annotated(value: Any, annotation: Any, function: Any) -> Any:
     """A law's parameter as a count, a constant or an expression, whichever its function asks for."""
     if annotation is int:
         return _whole_numbers(value, _PARAMETER_COUNT, 0)
     if annotation is float:
         return constant(value)
-    return expression(value)
+    return expression(value, (*SPACE_TIME, "un") if function in FRICTION_LAWS else SPACE_TIME)
 
 
 def _whole_numbers(value: Any, mark: schema.Whole, depth: int) -> Any:

@@ -185,12 +185,20 @@ class Bonding(Table):
     rate: Any = None
 
 
+class Stretch(Table):
+    """The value of `stretch`: the direction in which friction differs, and by what factor."""
+
+    along: list
+    factor: Any
+
+
 class Contact(Entry):
     """`[[contact]]`: the contact laws on a side of a solid."""
 
     gap: Any = None
     normal: Law | None = None
     friction: Law | None = None
+    stretch: Stretch | None = None
     bonding: Bonding | None = None
 
 

@@ -18,23 +18,34 @@ from hvi_dolfinx.fem.precise import PreciseForms
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver import AffineOperator, Operator
-from hvi_dolfinx.solver.algebra import differ, times
+from hvi_dolfinx.solver.algebra import differ, set_preconditioner, times
 
 
 class Assembled:
-    """A form's vector or matrix, assembled again only when a constant or a coefficient has changed."""
+    """A form's vector or matrix, assembled again only when a constant or a coefficient has changed.
+
+    The methods are collective.
+
+    Args:
+        space: The unknowns.
+        form: A linear or a bilinear form.
+        key: If given, a value that is not finite is an InputError under this key.
+        ignore: A coefficient whose changes do not count.
+    """
 
     def __init__(
         self, space: Space, form: ufl.Form, key: str = "", ignore: fem.Function | None = None
     ) -> None:
-        self.space, self.form, self.key = space, space.compiled(form), key
+        self.space = space
+        self.form = space.compiled(form, key)
+        self.key = key
         self._constants = form.constants()
         self._coefficients = [each for each in form.coefficients() if each is not ignore]
         self._seen: list[np.ndarray] | None = None
         self._value: Any = None
 
     def __call__(self) -> Any:
-        """Collective."""
+        """The present value. It stays the same object while nothing changes."""
         now = [each.value for each in self._constants] + [each.x.array for each in self._coefficients]
         first = self._seen is None
         if anywhere(self.space.comm, first or not all(map(np.array_equal, now, self._seen or []))):
@@ -51,14 +62,24 @@ class Assembled:
 
 
 class Loads:
-    """A sum of linear forms. Data that is a product of a shape and a function of time is assembled once."""
+    """A sum of linear forms. Data that is a product of a shape and a function of time is assembled once.
+
+    The methods are collective.
+
+    Args:
+        space: The unknowns.
+        data: Puts the formulas into forms.
+        degree: That of the test functions.
+    """
 
     def __init__(self, space: Space, data: Data, degree: int) -> None:
-        self.space, self.data, self.degree = space, data, degree
+        self.space = space
+        self.data = data
+        self.degree = degree
         self._terms: list[tuple[Expression, Assembled]] = []
 
     def add(self, formulas: Formulas, over: ufl.Measure, key: str, test: Any = None) -> None:
-        """`test` stands in for the test function."""
+        """Add ∫ f · v over a measure, f being the formulas. `test` stands in for v, and `key` names f."""
         v = ufl.TestFunction(self.space.V) if test is None else test
         for i, formula in enumerate(formulas):
             for factor, shape in separated(formula):
@@ -70,6 +91,7 @@ class Loads:
                 self._terms.append((factor, Assembled(self.space, form, key)))
 
     def __call__(self, t: float) -> np.ndarray:
+        """The load vector at the time t, to which the data must have been set."""
         result = None
         for factor, shape in self._terms:
             size = float(factor({"t": t}))
@@ -80,7 +102,7 @@ class Loads:
 
 
 def is_affine(residual: ufl.Form, jacobian: ufl.Form, u: fem.Function) -> bool:
-    """A derivative free of u is not enough: that of sign(u) is too."""
+    """Whether the residual is affine in u. A derivative free of u is not enough: that of sign(u) is too."""
     conditions = extract_type(residual, ufl.classes.Condition)
     return u not in jacobian.coefficients() and not any(
         u in extract_coefficients(each) for each in conditions
@@ -91,9 +113,20 @@ class Residual:
     """F(t, u) - loads(t) for a UFL residual F in u, or for a bilinear form. Collective.
 
     Args:
+        space: The unknowns.
+        form: F.
+        u: The Function in which F sees the state.
         prepare: Called with the time before anything is assembled.
+        loads: Gives the load vector at a time.
         jacobian: Stands in for the derivative of a nonlinear F in Newton's method.
+        preconditioner: The bilinear form that the linear solver builds its preconditioner from.
+        key: Names the data of a linear F, if its matrix is not finite.
         may_be_constant: F may be free of u, as beside a mass.
+
+    Attributes:
+        derivative: The form F'(u).
+        affine: Whether F is.
+        approximate: Whether `matrix` is that of the given `jacobian`.
     """
 
     def __init__(
@@ -105,6 +138,7 @@ class Residual:
         prepare: Callable[[float], None],
         loads: Callable[[float], np.ndarray] | None = None,
         jacobian: ufl.Form | None = None,
+        preconditioner: ufl.Form | None = None,
         key: str = "",
         may_be_constant: bool = False,
     ) -> None:
@@ -124,10 +158,19 @@ class Residual:
         given = self.derivative if jacobian is None or self.affine else jacobian
         self.approximate = given is not self.derivative
         self.linearisation = self.derivative  # of the precise product
-        self.matrix = Assembled(space, given, key if self.affine else "")
+        self._matrix = Assembled(space, given, key if self.affine else "")
+        self._preconditioner = None if preconditioner is None else Assembled(space, preconditioner)
         self.vector = None if bilinear else Assembled(space, form, ignore=u if self.affine else None)
 
+    def matrix(self) -> PETSc.Mat:
+        """Newton's matrix for the present values in the forms, with its preconditioning matrix."""
+        matrix = self._matrix()
+        if self._preconditioner is not None:
+            set_preconditioner(matrix, self._preconditioner())
+        return matrix
+
     def at(self, t: float) -> Operator:
+        """The operator with its coefficients and loads at the time t."""
         self.prepare(t)
         forms = FormOperator(self, t, self.loads(t))
         if not self.affine:
@@ -148,6 +191,7 @@ class Residual:
 
     @cached_property
     def precise(self) -> PreciseForms:
+        """The forms, evaluated without the rounding of a large offset in u."""
         return PreciseForms(self.space, self._form, self.linearisation, self.u)
 
 
@@ -218,4 +262,5 @@ class FormOperator(Operator):
 
 
 def depends_on(forms: Sequence[ufl.Form], constant: fem.Constant | None) -> bool:
+    """Whether any of the forms holds this very Constant."""
     return any(each is constant for form in forms for each in form.constants())

@@ -13,13 +13,19 @@ from hvi_dolfinx.meshing import Mesh
 class Facets:
     """Some owned facets of a mesh, seen by a Lagrange space.
 
+    Args:
+        mesh: That of V.
+        V: The space.
+        facets: Their local numbers.
+        bernstein: The unknowns are Bernstein coefficients, whose basis functions all have the same integral.
+
     Attributes:
         dofs, points, weights, normals: A row per facet and a column per node on it: the local node, its
             position, its weight in nodal quadrature, and the facet's outward unit normal there.
         keys: A number for each facet that is the same on any number of ranks.
     """
 
-    def __init__(self, mesh: Mesh, V: fem.FunctionSpace, facets: np.ndarray) -> None:
+    def __init__(self, mesh: Mesh, V: fem.FunctionSpace, facets: np.ndarray, bernstein: bool = False) -> None:
         self.mesh = mesh
         cell = mesh.dolfinx.basix_cell()
         element = V.element.basix_element
@@ -33,39 +39,40 @@ class Facets:
         # A node's weight is the mean of its basis function over the facet, times the area.
         shares, weights = self._rule(2 * element.degree)
         means = weights @ element.tabulate(0, shares @ self._vertices[0])[0][:, closure[0], 0] / weights.sum()
-        if means.min() < 1e-12:
+        if bernstein or element.degree == 1:
+            self.weights = areas / len(means)
+        elif means.min() > 1e-12:
+            self.weights = areas * means
+        else:
             raise InputError(
                 f"at degree {element.degree} some nodes of a triangle have no positive quadrature weight, so "
-                "nothing can act on a normal or a slip there: use degree 1, or hexahedra"
+                "nothing can act on a normal or a slip there: use another degree, or hexahedra"
             )
-        self.weights = areas / len(means) if element.degree == 1 else areas * means
 
     def _rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Gauss's on a facet: the vertices' shares in each point, and the weights."""
         kind = basix.cell.subentity_types(self.mesh.dolfinx.basix_cell())[-2][0]
         reference, weights = basix.make_quadrature(kind, degree)
-        return basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, reference)[
-            0, :, :, 0
-        ], weights
+        linear = basix.create_element(basix.ElementFamily.P, kind, 1)
+        return linear.tabulate(0, reference)[0, :, :, 0], weights
 
     def _mapped(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Position, area element and normal at some points on each facet of the reference cell."""
-        dim, geometry, cell = self.mesh.dim, self.mesh.dolfinx.geometry, self.mesh.dolfinx.basix_cell()
+        dim = self.mesh.dim
+        geometry = self.mesh.dolfinx.geometry
+        cell = self.mesh.dolfinx.basix_cell()
         element = self.mesh.dolfinx.ufl_domain().ufl_coordinate_element().basix_element
         tables = np.array([element.tabulate(1, points)[..., 0] for points in reference])
         nodes = geometry.x[geometry.dofmaps[0][self._cells], :dim]
         points = np.einsum("fqn,fnd->fqd", tables[self._local, 0], nodes)
         jacobian = np.einsum("frqn,fnd->fqrd", tables[self._local, 1:], nodes - nodes[:, :1])
         spans = basix.cell.facet_jacobians(cell)
-        sizes = np.sqrt(np.linalg.det(spans.transpose(0, 2, 1) @ spans)) * basix.cell.facet_reference_volumes(
-            cell
-        )
+        scales = np.sqrt(np.linalg.det(spans.transpose(0, 2, 1) @ spans))
+        sizes = scales * basix.cell.facet_reference_volumes(cell)
         outward = (basix.cell.facet_outward_normals(cell) * sizes[:, None])[self._local]
-        # Nanson's formula.
-        scaled = (
-            np.linalg.solve(jacobian, outward[:, None, :, None])[..., 0]
-            * np.abs(np.linalg.det(jacobian))[..., None]
-        )
+        # Nanson's formula: n da = |det J| J⁻ᵀ N dA.
+        mapped = np.linalg.solve(jacobian, outward[:, None, :, None])[..., 0]
+        scaled = mapped * np.abs(np.linalg.det(jacobian))[..., None]
         areas = np.linalg.norm(scaled, axis=2)
         return points, areas, scaled / areas[..., None]
 
@@ -82,7 +89,8 @@ def remoteness(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     dim = corners.shape[-1]
     edges = corners[..., 1:dim, :] - corners[..., :1, :]
     size = np.linalg.norm(edges, axis=-1).max(axis=-1)
-    edges, arm = edges / size[..., None, None], (points - corners[..., 0, :]) / size[..., None]
+    edges = edges / size[..., None, None]
+    arm = (points - corners[..., 0, :]) / size[..., None]
     at = np.linalg.solve(edges @ np.swapaxes(edges, -1, -2), edges @ arm[..., None])[..., 0]
     beyond = (at.max(axis=-1) if corners.shape[-2] == 4 else at.sum(axis=-1)) - 1
     off = np.linalg.norm(arm - (at[..., None] * edges).sum(axis=-2), axis=-1)

@@ -1,6 +1,6 @@
 """Data at the nodes of a space: bounds, prescribed values, and what a law takes from a user's Functions."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -15,9 +15,14 @@ from hvi_dolfinx.expressions.convert import present_values
 from hvi_dolfinx.expressions.enclosures import enclose
 from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import live, located
+from hvi_dolfinx.fem.compiling import compiled_expression
 from hvi_dolfinx.fem.data import position
+from hvi_dolfinx.fem.parts import matching
+from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space
-from hvi_dolfinx.parallel import agreed
+from hvi_dolfinx.parallel import agreed, anywhere
+
+type Converter = Callable[[np.ndarray], np.ndarray]  # from values at nodes to coefficients in another basis
 
 
 def _has_nodes_of(source: Any, V: fem.FunctionSpace) -> bool:
@@ -31,7 +36,13 @@ def _has_nodes_of(source: Any, V: fem.FunctionSpace) -> bool:
 
 
 class LiveValues:
-    """The Constants and Functions among some variables, at some nodes of a space. Collective."""
+    """The Constants and Functions among some variables, at some nodes of a space. Collective.
+
+    Args:
+        variables: The names in a formula or a law, live or not.
+        space: A scalar or vector Lagrange space.
+        nodes: An index into its `points`.
+    """
 
     def __init__(self, variables: Collection[str], space: Space, nodes: Any) -> None:
         self.space = space
@@ -39,80 +50,110 @@ class LiveValues:
         self._uniform = list(present_values(variables))
         # Interpolation would spread NaN around an infinite value, which a bound may well have.
         self._nodal = [name for name in live(variables) if _has_nodes_of(name.source, space.V)]
-        self._compiled = {
-            name: fem.Expression(
-                ufl.as_vector([name.source] * space.block) if space.V.value_shape else name.source,
-                space.V.element.interpolation_points,
-                comm=space.comm,
-            )
-            for name in live(variables)
-            if name not in self._uniform + self._nodal
-        }
+        others = [name for name in live(variables) if name not in self._uniform + self._nodal]
+        self._compiled = {name: self._compile(name.source) for name in others}
+
+    def _compile(self, source: Any) -> fem.Expression:
+        V = self.space.V
+        if any(domain != V.mesh.ufl_domain() for domain in ufl.domain.extract_domains(source)):
+            raise InputError("a Function in a law or a bound must be on the mesh of u")
+        formula = ufl.as_vector([source] * self.space.block) if V.value_shape else source
+        return compiled_expression(self.space.comm, formula, V.element.interpolation_points)
 
     def __call__(self) -> dict[str, Any]:
-        """Their present values."""
+        """Their present values, by name."""
+        space = self.space
         result: dict[str, Any] = dict(present_values(self._uniform))
         for name in self._nodal:
-            dofs = self.space.V.dofmap.list
-            values = np.empty(dofs.max(initial=-1) + 1)
-            values[dofs] = name.source.x.array[name.source.function_space.dofmap.list]
-            result[name] = (values if self.space.size == self.space.owned else self.space.unknowns(values))[
-                self.nodes
+            values = name.source.x.array[
+                matching(space.V.dofmap.list, name.source.function_space.dofmap.list)
             ]
+            result[name] = (space.unknowns(values) if space.reduced else values)[self.nodes]
         for name, compiled in self._compiled.items():
-            function = fem.Function(self.space.V)
+            function = new_function(space.V)
             function.interpolate(compiled)
-            result[name] = self.space.unknowns(function.x.array)[:: self.space.block][self.nodes]
+            values = function.x.array[:: space.block]
+            result[name] = (space.unknowns(values) if space.reduced else values)[self.nodes]
         return result
 
 
 class NodalValues:
-    """A value at some nodes of a space: an expression, or a UFL expression, Function or Constant.
+    """A value at some nodes of a space. Collective.
 
-    `infinite` is the one infinity that is allowed: that of an absent bound.
+    Args:
+        value: An expression in x, y, z and t, or a UFL expression, Function or Constant.
+        space: A scalar or vector Lagrange space.
+        nodes: An index into its `points`.
+        key: Names the value in messages.
+        infinite: The one infinity that is allowed: that of an absent bound.
+        convert: Is applied to the values, if the unknowns are coefficients in another basis.
+
+    Attributes:
+        sources: The UFL expressions that it reads. With any, it may change without the time's doing so.
+        steady: Whether it never changes.
     """
 
-    def __init__(self, value: Any, space: Space, nodes: Any, key: str, infinite: float = 0.0) -> None:
+    def __init__(
+        self,
+        value: Any,
+        space: Space,
+        nodes: Any,
+        key: str,
+        infinite: float = 0.0,
+        convert: Converter | None = None,
+    ) -> None:
         self.space = space
         self.nodes = nodes
         self.key = key
         self.infinite = infinite
+        self.convert = convert
         self.points = space.points[nodes]
         with under(key):
             if getattr(value, "ufl_shape", ()):
                 raise InputError("expected a scalar")
-            self._formula = expression(value, keep_live=True)
-        self._coefficients = LiveValues(self._formula.variables, space, nodes)
-        self.live = bool(live(self._formula.variables))  # it may change without the time's doing so
-        self.steady = not self.live and "t" not in self._formula.variables
+            with agreed(space.comm):
+                self._formula = expression(value, keep_live=True)
+            self._coefficients = LiveValues(self._formula.variables, space, nodes)
+        self.sources = [name.source for name in live(self._formula.variables)]
+        self.steady = not anywhere(space.comm, self.sources or "t" in self._formula.variables)
 
     def over(self, times: Interval) -> Interval:
-        """Proven bounds on each node's value during these times. Collective."""
+        """Proven bounds on each node's value during these times."""
         if self.steady or times.low == times.high:
             return Interval.point(self(float(times.low)))
-        box = {
-            name: Interval.point(values)
-            for name, values in (located(self.points) | self._coefficients()).items()
-        }
+        if self.convert:
+            return Interval(np.full(len(self.points), -np.inf), np.full(len(self.points), np.inf))
+        given = located(self.points) | self._coefficients()
+        box = {name: Interval.point(values) for name, values in given.items()}
         # Short spans overestimate less.
-        spans = pairwise(np.linspace(times.low, times.high, 33))
-        found = reduce(
-            Interval.hull, (enclose(self._formula, box | {"t": Interval(*each)}).value for each in spans)
-        )
+        spans = [Interval(*ends) for ends in pairwise(np.linspace(times.low, times.high, 33))]
+        with agreed(self.space.comm):
+            found = reduce(Interval.hull, (enclose(self._formula, box | {"t": span}).value for span in spans))
         return Interval(*(np.broadcast_to(end, len(self.points)) for end in (found.low, found.high)))
 
     def __call__(self, t: float) -> np.ndarray:
-        """Collective."""
-        values = np.broadcast_to(
-            self._formula(located(self.points, t) | self._coefficients()), len(self.points)
-        )
-        with agreed(self.space.comm):
-            bad = ~np.isfinite(values) & (values != self.infinite)
-            if bad.any():
-                i = int(np.argmax(bad))
-                place = position(self.points[i], self.space.V.mesh.geometry.dim)
-                raise InputError(
-                    f"must be finite, but is {values[i]} at {place}" + f" when t = {t:g}" * (not self.steady),
-                    self.key,
-                )
+        """The values at the time t. Raises InputError where one is not finite."""
+        given = located(self.points, t) | self._coefficients()
+        with agreed(self.space.comm), under(self.key):
+            values = np.broadcast_to(self._formula(given), len(self.points))
+            self._require_finite(values, t)
+        if self.convert is None:
+            return values
+        absent = np.isinf(values)
+        if not anywhere(self.space.comm, absent.any()):
+            return self.convert(values)
+        if anywhere(self.space.comm, not absent.all()):
+            raise InputError(
+                "beside a law on quadratic triangles or tetrahedra, a bound must be finite everywhere or "
+                "nowhere: give it a measure of its own",
+                self.key,
+            )
         return values
+
+    def _require_finite(self, values: np.ndarray, t: float) -> None:
+        bad = ~np.isfinite(values) & (values != self.infinite)
+        if bad.any():
+            i = int(np.argmax(bad))
+            place = position(self.points[i], self.space.V.mesh.geometry.dim)
+            moment = "" if self.steady else f" when t = {t:g}"
+            raise InputError(f"must be finite, but is {values[i]} at {place}{moment}")

@@ -38,6 +38,11 @@ def scalars_of(V: fem.FunctionSpace) -> fem.FunctionSpace:
     return kept_with(V, "scalars", lambda: fem.functionspace(V.mesh, V.ufl_element().sub_elements[0]))
 
 
+def piecewise_constants(V: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """On the mesh of V, the space with one value of this shape in each cell. Collective."""
+    return kept_with(V, ("constants", shape), lambda: fem.functionspace(V.mesh, ("DG", 0, shape)))
+
+
 def global_dofs(V: fem.FunctionSpace) -> np.ndarray:
     """The global number of each local node, ghosts included."""
     return np.r_[np.arange(*V.dofmap.index_map.local_range), V.dofmap.index_map.ghosts]

@@ -4,10 +4,12 @@ import basix
 import numpy as np
 from petsc4py import PETSc
 
+from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.norms import NormKind
 from hvi_dolfinx.fem.sampling import interpolation_rows
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import largest, total
 from hvi_dolfinx.solver.algebra import from_rows, times
 
 
@@ -24,30 +26,41 @@ def nested(coarse: Mesh, fine: Mesh) -> bool:
     return len(ratios) == 1 and ratios.pop().is_integer()
 
 
-class QuadratureDistance:
-    """The norm of a difference between grids that are not nested, at Gauss points of the fine one.
+class GaussSamples:
+    """The difference of functions on two meshes that are not nested, at Gauss points of the fine one.
 
-    Interpolating onto the fine grid would round off the coarse function's kinks, and understate the error.
+    Interpolating onto the fine mesh would round off the coarse function's kinks, and understate the error.
+    The methods are collective.
     """
 
-    def __init__(self, coarse: Space, fine: Space, norm: str) -> None:
-        mesh, self.comm, self.norm, self.block = fine.V.mesh, fine.comm, norm, fine.block
-        self.dim = dim = mesh.geometry.dim
-        reference, weights = basix.make_quadrature(
-            mesh.basix_cell(), 2 * fine.V.ufl_element().degree + (1 if mesh.ufl_cell().is_simplex else 3)
-        )
+    def __init__(self, coarse: Space, fine: Space) -> None:
+        mesh = fine.V.mesh
+        self.comm = fine.comm
+        self.block = fine.block
+        self.dim = mesh.geometry.dim
+        if self.dim != mesh.topology.dim:
+            raise InputError("on a surface or a curve in space, a reference needs continuous elements")
+        degree = 2 * fine.V.ufl_element().degree + (1 if mesh.ufl_cell().is_simplex else 3)
+        reference, weights = basix.make_quadrature(mesh.basix_cell(), degree)
         shape = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(1, reference)[..., 0]
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-        self.weights = np.outer(np.abs(np.linalg.det(shape[1:, 0] @ nodes[:, :, :dim])), weights).ravel()
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]]
+        jacobians = np.einsum("rqn,cnd->cqrd", shape[1:], nodes[:, :, : self.dim])
+        self.weights = (np.abs(np.linalg.det(jacobians)) * weights).ravel()
         points = (shape[0] @ nodes).reshape(-1, 3)
-        self.coarse, self.fine = (
-            from_rows(self.comm, interpolation_rows(each.V, points, True), each.owned)
-            for each in (coarse, fine)
-        )
+        self._coarse = from_rows(self.comm, interpolation_rows(coarse.V, points, True), coarse.owned)
+        self._fine = from_rows(self.comm, interpolation_rows(fine.V, points, True), fine.owned)
 
-    def __call__(self, coarse: np.ndarray, fine: np.ndarray) -> float:
-        miss = (times(self.coarse, coarse) - times(self.fine, fine)).reshape(-1, 1 + self.dim, self.block)
-        if self.norm == "strain":
-            miss = (miss[:, 1:] + miss[:, 1:].transpose(0, 2, 1)) / 2
-        squares = (miss[:, :1] if self.norm == "L2" else miss) ** 2
-        return float(total(self.comm, self.weights @ squares.sum(axis=(1, 2)))) ** 0.5
+    def difference(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """Of functions with these owned values: at each point, a row of values and one per derivative."""
+        return (times(self._coarse, coarse) - times(self._fine, fine)).reshape(-1, 1 + self.dim, self.block)
+
+    def norm(self, samples: np.ndarray, kind: NormKind) -> float:
+        """An integral norm of a `difference`."""
+        gradient = samples[:, 1:]
+        if kind.gradient == "symmetric":
+            gradient = (gradient + gradient.transpose(0, 2, 1)) / 2
+        terms = [samples[:, :1]] * kind.values + [gradient] * (kind.gradient != "none")
+        lengths = np.array([np.linalg.norm(each, axis=(1, 2)) for each in terms])
+        unit = largest(self.comm, lengths) or 1.0
+        integral = total(self.comm, ((lengths / unit) ** kind.exponent @ self.weights).sum())
+        return unit * float(integral) ** (1 / kind.exponent)

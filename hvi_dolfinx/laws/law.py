@@ -24,8 +24,6 @@ from hvi_dolfinx.laws.polyline import Polyline
 from hvi_dolfinx.laws.switches import split_at_switches
 from hvi_dolfinx.laws.tables import read_table
 
-_ARGUMENTS = ("u", "un", "ut")  # the names that a law's argument may have
-
 
 class Law:
     """The graph of ∂j, for a potential j that is smooth between its breaks.
@@ -38,7 +36,8 @@ class Law:
             written with NumPy or UFL. The argument is `u`; in contact also `un` or `ut`.
 
     Both may depend on `x`, `y`, `z` and `t`, and in contact on `beta` and `pressure`. The methods take
-    those variables by keyword. A DOLFINx Constant or Function in them is read anew for each solve.
+    those variables by keyword. A friction law may also depend on `un`, its argument being `ut`.
+    A DOLFINx Constant or Function in them is read anew for each solve.
 
     Raises:
         InputError: If the counts do not match, fixed breaks do not increase, or a value is not finite.
@@ -46,6 +45,7 @@ class Law:
 
     _graph: Graph
     _written_in: frozenset[str]  # all its variables, with the argument under the user's name for it
+    _formulas: tuple[list[Expression], list[Expression]]  # the breaks and the pieces, as they were written
     _of_size = False  # given for the size of a slip, so that a signed argument needs its odd extension
     _continuous = False  # known to be so by its construction
 
@@ -58,7 +58,7 @@ class Law:
                 "pieces",
             )
         with under("breaks"):
-            parameters = [name for name in VARIABLES if name not in _ARGUMENTS]
+            parameters = [name for name in VARIABLES if name not in ("u", "ut")]
             break_formulas = [_finite_formula(each, parameters, is_piece=False) for each in breaks]
             fixed = [each.payload for each in break_formulas if each.op == "number"]
             if any(a >= b for a, b in pairwise(fixed)):
@@ -66,11 +66,12 @@ class Law:
         with under("pieces"):
             piece_formulas = [_finite_formula(each, VARIABLES, is_piece=True) for each in pieces]
         self._written_in = FormulaGraph(break_formulas, piece_formulas).variables
-        if len(self._written_in.intersection(_ARGUMENTS)) > 1:
+        if self._written_in >= {"u", "ut"}:
             raise InputError("a law has one argument: u, un or ut", "pieces")
-        u = variable("u")
-        pieces_in_u = [each.substitute(un=u, ut=u) for each in piece_formulas]
-        self._graph = FormulaGraph(*split_at_switches(break_formulas, pieces_in_u))
+        self._formulas = (break_formulas, piece_formulas)
+        un_in_breaks = any("un" in each.variables for each in break_formulas)
+        of_slip = un_in_breaks or not self._written_in.isdisjoint(("u", "ut"))
+        self._graph = _graph_in("ut" if of_slip else "un", *self._formulas)
 
     @staticmethod
     def from_points(arguments: ArrayLike, values: ArrayLike) -> Law:
@@ -159,7 +160,13 @@ class Law:
     @cached_property
     def _variables(self) -> frozenset[str]:
         """What the law depends on besides its argument."""
-        return self._written_in.difference(_ARGUMENTS)
+        return self._graph.variables - {"u"}
+
+    def _of_slip(self) -> Law:
+        """This law as one of friction, in which `un` is never the argument."""
+        if "un" not in self._written_in - self._variables:
+            return self
+        return Law._of(_graph_in("ut", *self._formulas))
 
     def _require(self, variables: Collection[str]) -> None:
         """Raise unless these are all the variables that the law needs."""
@@ -212,6 +219,12 @@ class Law:
     def _stretched(self, sign: int) -> Law:
         """This law for an unknown u whose argument is sign · stretch · (u - centre), both being variables."""
         return Law._of(self._graph.stretched(sign))
+
+
+def _graph_in(argument: str, breaks: list[Expression], pieces: list[Expression]) -> FormulaGraph:
+    """The graph whose argument u is the variable of this name."""
+    pieces_in_u = [each.substitute(**{argument: variable("u")}) for each in pieces]
+    return FormulaGraph(*split_at_switches(breaks, pieces_in_u))
 
 
 def _finite_formula(value: Value, variables: Sequence[str], is_piece: bool) -> Expression:

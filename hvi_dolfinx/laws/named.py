@@ -2,11 +2,12 @@
 
 For a wall the value j'(u) is the flux that leaves. In contact it is the pressure as a function of the
 penetration un, or the tangential stress as a function of the slip ut. A parameter is a number, or a formula
-in x, y, z and t.
+in x, y, z and t; that of a friction law also in un.
 """
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, variable
+from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.laws.law import Law
 
 _U = variable("u")
@@ -152,9 +153,13 @@ def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: V
     return Law([-b, -a, 0], [0, softening, elastic, layer * _U])
 
 
+def _of_friction(parameter: Value) -> Expression:
+    return expression(parameter, (*SPACE_TIME, "un"))
+
+
 def _friction(stress: Expression) -> Law:
     """The law with this tangential stress for the size of a slip."""
-    law = Law([], [stress])
+    law = Law([], [stress])._of_slip()
     law._of_size = True
     return law
 
@@ -165,7 +170,7 @@ def tresca(limit: Value) -> Law:
     Args:
         limit: g.
     """
-    return _friction(expression(limit))
+    return _friction(_of_friction(limit))
 
 
 def coulomb(coefficient: Value) -> Law:
@@ -174,7 +179,7 @@ def coulomb(coefficient: Value) -> Law:
     Args:
         coefficient: μ.
     """
-    return _friction(expression(coefficient) * variable("pressure"))
+    return _friction(_of_friction(coefficient) * variable("pressure"))
 
 
 def power_friction(factor: Value, exponent: Value) -> Law:
@@ -184,8 +189,8 @@ def power_friction(factor: Value, exponent: Value) -> Law:
         factor: k.
         exponent: m.
     """
-    k = expression(factor)
-    m = expression(exponent)
+    k = _of_friction(factor)
+    m = _of_friction(exponent)
     return _friction(k * _U**m)
 
 
@@ -197,7 +202,10 @@ def slip_weakening(static: Value, dynamic: Value, length: Value) -> Law:
         dynamic: The stress d after a long slip.
         length: The slip L over which the excess falls by the factor e.
     """
-    s = expression(static)
-    d = expression(dynamic)
-    decay = apply("exp", -_U / expression(length))
+    s = _of_friction(static)
+    d = _of_friction(dynamic)
+    decay = apply("exp", -_U / _of_friction(length))
     return _friction(d + (s - d) * decay)
+
+
+FRICTION_LAWS = (tresca, coulomb, power_friction, slip_weakening)

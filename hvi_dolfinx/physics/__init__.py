@@ -3,5 +3,6 @@
 from hvi_dolfinx.physics.diffusion import Diffusion
 from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Interior, Memory
 from hvi_dolfinx.physics.solid import Solid
+from hvi_dolfinx.terms.contact_entry import Stretch
 
-__all__ = ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid"]
+__all__ = ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"]

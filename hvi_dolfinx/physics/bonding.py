@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import located
 from hvi_dolfinx.fem.facets import remoteness
+from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.parallel import anywhere, total, warn
 from hvi_dolfinx.physics.entries import Bonding
 from hvi_dolfinx.terms.contact import ContactTerms
@@ -41,7 +41,7 @@ class BondingField(Variable[np.ndarray]):
         self.entry = entry
         self.facets = contact.entries[entry].facets
         self.comm = contact.comm
-        self._u = fem.Function(contact.nodes.space.V)
+        self._u = new_function(contact.nodes.space.V)
         with under(f"{self.key}.rate"):
             self.rate = expression(bonding.rate, ("un", "ut", "beta", *SPACE_TIME))
         with under(f"{self.key}.initial"):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Value, constant, expression
@@ -17,15 +16,16 @@ from hvi_dolfinx.fem.assembly import Assembled, Loads, Residual, depends_on
 from hvi_dolfinx.fem.data import Data, Formulas, anything, is_scalar
 from hvi_dolfinx.fem.hp import varying_space
 from hvi_dolfinx.fem.motions import bodies_of, pattern_of
-from hvi_dolfinx.fem.nodal_quadrature import nodal_weights
 from hvi_dolfinx.fem.nodal_values import NodalValues
-from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange, measure, nodes_on
+from hvi_dolfinx.fem.sharing import new_function
+from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.meshing.memory import require_room
 from hvi_dolfinx.parallel import largest, smallest
 from hvi_dolfinx.physics.advection import STABILIZATIONS, Flow
-from hvi_dolfinx.physics.entries import Boundary, Interior, labels, refuse
+from hvi_dolfinx.physics.entries import Boundary, Interior
 from hvi_dolfinx.physics.p_laplacian import PLaplacian
+from hvi_dolfinx.physics.scalar_entries import ScalarEntries
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.outputs import Outputs
 from hvi_dolfinx.problem.problem import Knowledge, Problem
@@ -33,7 +33,6 @@ from hvi_dolfinx.solver import Solver, Unknowns
 from hvi_dolfinx.solver.algebra import diagonal
 from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.stepping.moments import is_explicit, span
-from hvi_dolfinx.terms.nodal import NodalTerm, NodalTerms
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +66,12 @@ class Diffusion(Model):
     solver: Solver = field(default_factory=Solver)
 
     def _problem(self) -> Problem:
-        mesh, data = self.mesh, Data(self.mesh)
+        mesh = self.mesh
+        data = Data(mesh)
         with under("element.degree"):
-            space = _space(mesh, self.degree)
+            plain = _space(mesh, self.degree)
+        entries = ScalarEntries(mesh, plain, self.boundary, self.interior)
+        space = entries.basis.space
         degree = space.V.ufl_element().degree
         given = self._coefficients(data)
         loads = Loads(space, data, degree)
@@ -81,7 +83,9 @@ class Diffusion(Model):
             with under(f"diffusion.{key}"):
                 return data.tensor(given[key], shape) if shape else data.ufl(given[key][0])
 
-        w, v, u = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), fem.Function(space.V)
+        w = ufl.TrialFunction(space.V)
+        v = ufl.TestFunction(space.V)
+        u = new_function(space.V)
         conductivity = coefficient(
             "conductivity", () if is_scalar(given["conductivity"]) else (mesh.dim, mesh.dim)
         )
@@ -100,7 +104,8 @@ class Diffusion(Model):
             lower_order += ufl.dot(flow.velocity, ufl.grad(w)) * test * rule
         if not given["reaction"][0].equals(0):
             lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
-        nodal = self._terms(space, data, loads, flow.upwinding(v) if flow and stabilized else None)
+        nodal = entries.terms(data, flow.upwinding(v) if flow and stabilized else None)
+        entries.add_inflows(loads)
         loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
         diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
         linear = diffusion * dx("conductivity", 2 * gradient_degree)
@@ -131,7 +136,7 @@ class Diffusion(Model):
         def initial(t: float) -> np.ndarray:
             if self.time is None or self.time.initial is None:
                 return np.zeros(space.size)
-            return NodalValues(self.time.initial, space, slice(None), "time.initial")(t).copy()
+            return space.interpolant(NodalValues(self.time.initial, space, slice(None), "time.initial")(t))
 
         def held(with_mass: bool) -> np.ndarray | None:
             return self._held(data, given, capacity if with_mass else None, space.size)
@@ -190,13 +195,13 @@ class Diffusion(Model):
         return exponent
 
     def _coefficients(self, data: Data) -> dict[str, Formulas]:
-        dim, given = self.mesh.dim, {}
+        dim = self.mesh.dim
+        given = {}
 
         def definite(values: np.ndarray) -> np.ndarray:
-            matrices = values.T.reshape(-1, dim, dim)
-            matrices = (matrices + matrices.transpose(0, 2, 1)) / np.abs(values).max(axis=0).clip(1e-300)[
-                :, None, None
-            ]
+            """Sylvester's criterion for the symmetric part, scaled so that no minor underflows."""
+            matrices = (values / np.abs(values).max(axis=0).clip(1e-300)).T.reshape(-1, dim, dim)
+            matrices = matrices + matrices.transpose(0, 2, 1)
             return np.all([np.linalg.det(matrices[:, :k, :k]) > 0 for k in range(1, dim + 1)], axis=0)
 
         shapes = {"conductivity": (dim, dim), "reaction": (), "capacity": (), "source": ()}
@@ -214,55 +219,6 @@ class Diffusion(Model):
                 data.require(given[key], holds, what, f"diffusion.{key}")
         return given
 
-    def _terms(self, space: Space, data: Data, loads: Loads, upwinding: Any) -> NodalTerms:
-        """`upwinding` is what stabilisation adds to the test function, if anything."""
-        mesh, terms, values = self.mesh, [], []
-        entries: list[tuple[str, Any]] = [(f"boundary[{i}]", each) for i, each in enumerate(self.boundary)]
-        entries += [(f"interior[{i}]", each) for i, each in enumerate(self.interior)]
-        for (key, entry), name in zip(entries, labels(each for _, each in entries), strict=True):
-            dim = mesh.dim - isinstance(entry, Boundary)
-            with under(key):
-                entities = mesh._select(dim, entry.on, entry.within)
-                over = measure(mesh, dim, entities)
-                if dim < mesh.dim:
-                    refuse(entry, ("displacement", "traction"), "this key is for a solid")
-                    if entry.value is not None:
-                        refuse(
-                            entry,
-                            ("inflow", "law", "lower", "upper"),
-                            "has no effect where `value` is prescribed",
-                        )
-                acts = any(each is not None for each in (entry.law, entry.lower, entry.upper))
-                weights = space.dual(nodal_weights(space.V, over)) if acts else None
-                if weights is not None and upwinding is not None and entry.law and dim == mesh.dim:
-                    weights = _upwinded(
-                        weights, upwinding * over(degree=2 * space.V.ufl_element().degree), space, data
-                    )
-            if weights is not None:
-                terms.append(NodalTerm.of(entry, name, key, space, dim, weights))
-            if getattr(entry, "value", None) is not None:
-                on = nodes_on(space.V, entities).astype(float)
-                values.append(NodalValues(entry.value, space, np.flatnonzero(space.dual(on)), f"{key}.value"))
-            if getattr(entry, "inflow", None) is not None:
-                with under(f"{key}.inflow"):
-                    inflow = data.read(entry.inflow)
-                loads.add(inflow, over, f"{key}.inflow")
-        return NodalTerms(
-            space,
-            terms,
-            lambda t: [(each.nodes, each(t)) for each in values],
-            all(each.steady for each in values),
-        )
-
-
-def _upwinded(weights: np.ndarray, upwinding: ufl.Form, space: Space, data: Data) -> np.ndarray:
-    """The nodal weights of the stabilised test functions, so that a law balances a source as it should."""
-    if depends_on([upwinding], data.t):
-        raise InputError(
-            "with streamline stabilisation, the velocity and the conductivity must be free of t", "law"
-        )
-    return np.maximum(weights + space.vector(fem.form(upwinding)), 1e-3 * weights)
-
 
 def _space(mesh: Mesh, degree: Value) -> Space:
     formula = expression(degree, COORDINATES)
@@ -271,7 +227,8 @@ def _space(mesh: Mesh, degree: Value) -> Space:
     if not formula.variables and formula.payload % 1:
         raise InputError(f"expected a whole number, not {formula.payload:g}")
     degrees = np.round(degrees)
-    least, top = smallest(mesh.comm, degrees), largest(mesh.comm, degrees)
+    least = smallest(mesh.comm, degrees)
+    top = largest(mesh.comm, degrees)
     if not 1 <= least <= top <= MAX_DEGREE:
         raise InputError(f"degrees run from 1 to {MAX_DEGREE}, but here to {least if least < 1 else top:g}")
     cell = mesh.dolfinx.topology.cell_type.name

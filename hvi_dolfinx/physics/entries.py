@@ -8,6 +8,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Value
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import On
+from hvi_dolfinx.terms.contact_entry import Stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class Contact:
         within: A condition in x, y and z. Only the facets whose midpoint meets it are taken.
         gap: The rigid limit on the outward displacement `un` (Signorini's condition), or None for no limit.
         normal: The pressure as a law in `un` and `beta`. Negative values are glue.
-        friction: The size of the tangential stress as a law in `ut`, `beta` and `pressure`.
+        friction: The size of the tangential stress as a law in `ut`, `un`, `beta` and `pressure`.
+        stretch: Makes that friction anisotropic.
         bonding: How `beta` evolves.
         name: The label of the entry's results. By default the sides give it.
     """
@@ -98,6 +100,7 @@ class Contact:
     gap: Value | None = None
     normal: Law | None = None
     friction: Law | None = None
+    stretch: Stretch | None = None
     bonding: Bonding | None = None
     name: str | None = None
 

@@ -15,6 +15,8 @@ from hvi_dolfinx.fem.assembly import Loads, Residual, depends_on
 from hvi_dolfinx.fem.data import Data
 from hvi_dolfinx.fem.facets import Facets
 from hvi_dolfinx.fem.motions import bodies_of, pattern_of
+from hvi_dolfinx.fem.norms import NormKind
+from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space, lagrange
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
@@ -23,14 +25,15 @@ from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
 from hvi_dolfinx.physics.memory import memory_of
-from hvi_dolfinx.physics.solid_results import SolidOutputs
+from hvi_dolfinx.physics.solid_results import STRAIN, SolidOutputs
 from hvi_dolfinx.physics.supports import Supports
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.problem import Knowledge, Problem
 from hvi_dolfinx.solver import Solver, Unknowns
 from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.stepping.moments import span
-from hvi_dolfinx.terms.contact import ContactEntry, ContactTerms
+from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
 from hvi_dolfinx.terms.contact_state import ContactForces
 from hvi_dolfinx.terms.nodal import NodalTerms
@@ -65,14 +68,15 @@ class Solid(Model):
     degree: Value = 1
     solver: Solver = field(default_factory=Solver)
 
-    _norms: ClassVar[tuple[str, str]] = ("strain", "max")
+    _norm: ClassVar[NormKind] = STRAIN
+    _time_norm: ClassVar[str] = "max"
 
     def _problem(self) -> Problem:
         self._require_offered()
         mesh = self.mesh
         data = Data(mesh)
         V = lagrange(mesh, 1, (mesh.dim,))
-        material = Material(self, data, fem.Function(V))
+        material = Material(self, data, new_function(V))
         supports = Supports(mesh, V, self.boundary)
         held = {k: entry for k, entry in enumerate(self.boundary) if entry.displacement is not None}
         names = labels([*held.values(), *self.contact])
@@ -120,15 +124,8 @@ class Solid(Model):
 
     def _contact(self, V: fem.FunctionSpace, supports: Supports, names: list[str]) -> ContactTerms:
         entries = [self._entry(k, name, V) for k, name in enumerate(names)]
-        nodes = ContactNodes(
-            V,
-            V,
-            np.arange(len(supports.entry_of)).reshape(-1, self.mesh.dim),
-            [entry.facets for entry in entries],
-            [entry.friction is not None for entry in entries],
-            supports.entry_of >= 0,
-            [f"contact[{k}]" for k in range(len(entries))],
-        )
+        dofs = np.arange(len(supports.entry_of)).reshape(-1, self.mesh.dim)
+        nodes = ContactNodes(Space(V), V, dofs, entries, prescribed=supports.entry_of >= 0)
         return ContactTerms(nodes, entries)
 
     def _entry(self, k: int, name: str, V: fem.FunctionSpace) -> ContactEntry:
@@ -146,11 +143,14 @@ class Solid(Model):
                     raise InputError("the law uses beta, but this entry has no `bonding`", part)
         return ContactEntry(
             name,
-            {"upper": f"{key}.gap", "normal": f"{key}.normal", "friction": f"{key}.friction"},
+            key,
             Facets(mesh, V, facets),
+            keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch")}
+            | {"upper": f"{key}.gap"},
             upper=given.gap,
             normal=given.normal,
             friction=given.friction,
+            stretch=given.stretch,
             variables={} if given.bonding is None else {"beta": (0.0, 1.0)},
         )
 

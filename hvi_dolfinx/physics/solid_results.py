@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.expressions.tree import COORDINATES
-from hvi_dolfinx.fem.space import Space
+from hvi_dolfinx.fem.compiling import compiled_expression
+from hvi_dolfinx.fem.norms import NormKind
+from hvi_dolfinx.fem.sharing import new_function
+from hvi_dolfinx.fem.space import Space, piecewise_constants
 from hvi_dolfinx.parallel import total
 from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
@@ -19,6 +23,14 @@ from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.contact_results import contact_totals, corner_forces, on_nodes
 from hvi_dolfinx.terms.nodal import NodalTerms
 
+STRAIN = NormKind(
+    "strain",
+    "the L2 norm of the strain, plus that of the bonding",
+    values=False,
+    gradient="symmetric",
+    with_state=True,
+)
+
 
 class SolidOutputs(Outputs):
     """The results of the contact, and those of the solid itself.
@@ -26,6 +38,8 @@ class SolidOutputs(Outputs):
     Args:
         support_names: The label of each boundary entry that prescribes a displacement, by its number.
     """
+
+    deformed: ClassVar[dict[str, str] | None] = {"field": "von_mises", "label": "von Mises stress"}
 
     def __init__(
         self,
@@ -47,23 +61,22 @@ class SolidOutputs(Outputs):
     def _stresses(self) -> dict[str, tuple[fem.FunctionSpace, fem.Expression]]:
         result = {}
         for name, formula in (("stress", self.material.stress), ("von_mises", self.material.von_mises())):
-            V = fem.functionspace(self.space.V.mesh, ("DG", 0, formula.ufl_shape))
-            result[name] = V, fem.Expression(formula, V.element.interpolation_points)
+            V = piecewise_constants(self.space.V, formula.ufl_shape)
+            result[name] = (V, compiled_expression(self.space.comm, formula, V.element.interpolation_points))
         return result
 
     def fields(self, state: State) -> dict[str, fem.Function]:
+        """The stress and its von Mises measure in each cell, the contact's fields, and the bonding."""
         result = {}
         self.space.assign(self.material.u, state.x)
         for name, (V, formula) in self._stresses.items():
-            result[name] = fem.Function(V, name=name)
+            result[name] = new_function(V, name)
             result[name].interpolate(formula)
         result |= super().fields(state)
         if self.contact and self.contact.tractions and self.bonds:
             nodes = self.contact.nodes
-            weights = nodes.weights * np.isin(nodes.entry, [each.entry for each in self.bonds])
-            mean = nodes.by_side(weights * self.contact.at_corners("beta")) / nodes.by_side(weights).clip(
-                1e-300
-            )
+            glued = np.isin(nodes.entry, [each.entry for each in self.bonds])
+            mean = nodes.side_means(self.contact.at_corners("beta"), glued)
             result["bonding"] = on_nodes(self.contact, "bonding", mean)
         return result
 
@@ -72,21 +85,17 @@ class SolidOutputs(Outputs):
         assert state.solution is not None
         space = self.space
         force = state.solution.force
-        force = (
-            force.copy() if space.restriction is None else times(space.restriction, force, transposed=True)
-        )
-        force = force.reshape(-1, space.block)
+        if space.restriction is not None:  # back to Cartesian components
+            force = times(space.restriction, force, transposed=True)
+        force = force.reshape(-1, space.block).copy()
         if self.contact:
             np.subtract.at(force, self.contact.nodes.corner_nodes, corner_forces(self.contact))
         result: dict[str, float] = {}
         for k, name in self.support_names.items():
-            reaction = total(
-                space.comm, (force * (self.supports.entry_of.reshape(force.shape) == k)).sum(axis=0)
-            )
-            result |= {
-                f"reaction_{name}_{axis}": value
-                for axis, value in zip(COORDINATES, reaction.tolist(), strict=False)
-            }
+            held = self.supports.entry_of.reshape(force.shape) == k
+            reaction = total(space.comm, (force * held).sum(axis=0))
+            for axis, value in zip(COORDINATES, reaction.tolist(), strict=False):
+                result[f"reaction_{name}_{axis}"] = value
         result |= contact_totals(self.contact) if self.contact else {}
         if self.bonds:
             sums = [[each.areas @ state.variables[each.name], each.areas.sum()] for each in self.bonds]
@@ -95,6 +104,7 @@ class SolidOutputs(Outputs):
         return result
 
     def at(self, state: State, point: np.ndarray) -> dict[str, float]:
+        """The bonding, if the point lies on a glued side."""
         sums = sum((each.at(state.variables[each.name], point) for each in self.bonds), np.zeros(2))
         value, count = total(self.space.comm, sums)
         return {"bonding": float(value / count)} if count else {}

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from hvi_dolfinx.fem.norms import H1, NormKind
 from hvi_dolfinx.problem.problem import Problem
 from hvi_dolfinx.problem.result import Result
 from hvi_dolfinx.problem.run import Run
@@ -15,7 +16,8 @@ class Model(ABC):
 
     mesh: Any
     time: Time | None
-    _norms: ClassVar[tuple[str, str]] = ("H1", "l2")  # a study's defaults, in space and in time
+    _norm: ClassVar[NormKind] = H1  # a study's default in space, which may be the model's own
+    _time_norm: ClassVar[str] = "l2"  # and in time
 
     def solve(self) -> Result:
         """The final state. Raises ConvergenceError unless every step is certified."""
@@ -30,7 +32,12 @@ class Model(ABC):
         """The forms, terms and state variables that the description stands for."""
 
     def _start(self) -> Run:
+        """A new run, whose input is checked at its first time."""
         return Run(self._problem())
+
+    def _exponent(self) -> float:
+        """The p of the space W^(1,p) in which the problem is posed."""
+        return 2.0
 
     def _settings(self) -> Any:
         """What stored results are compared by."""

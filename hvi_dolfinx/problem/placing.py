@@ -1,198 +1,198 @@
-"""A user's terms, and how they come to lie on the unknowns."""
+"""How a user's terms come to lie on the unknowns."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from hvi_dolfinx.errors import InputError, resolve, under
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.fem.bernstein import Basis, Prescribed
 from hvi_dolfinx.fem.facets import Facets
-from hvi_dolfinx.fem.nodal_quadrature import nodal_weights
-from hvi_dolfinx.fem.space import Space, measure
-from hvi_dolfinx.laws import Law
+from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
+from hvi_dolfinx.fem.parts import blocks_of, matching
+from hvi_dolfinx.fem.space import Space, scalars_of
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere
-from hvi_dolfinx.terms.contact import ContactEntry, ContactTerms
+from hvi_dolfinx.problem.sites import Site
+from hvi_dolfinx.problem.term import Term
+from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
 from hvi_dolfinx.terms.nodal import NodalTerm
+from hvi_dolfinx.terms.size import SizeTerms
 
-ACTS_ON = ("value", "normal", "slip")
 
+@dataclass(frozen=True)
+class Placement:
+    """The terms by their kinds, and the unknowns that they act on.
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """∫ ∂j(B u) B v over `measure` (`dx`, `ds` or `dS`) by nodal quadrature, with bounds at those nodes.
-
-    Args:
-        law: None for bounds alone.
-        lower, upper: A number, a string or function of x and t, or a UFL expression, Function or Constant.
-        component: The sub-space of a vector or mixed u that the term acts on; a tuple descends further.
-        name: Its key in `Result.multipliers`; by default its place in the list of terms.
-        acts_on: What B u is: the "value" of a scalar; or, for a vector on `ds`, its outward "normal"
-            component, or the length of the rest, the "slip".
+    Attributes:
+        basis: That of the unknowns, before contact nodes are turned into their frames.
+        nodal: The terms on the value of a scalar.
+        sizes: Those on the length of a vector.
+        contact: Those along normals and tangents.
     """
 
-    law: Law | None
-    measure: ufl.Measure
-    _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
-    component: int | tuple[int, ...] | None = None
-    name: str | None = None
-    acts_on: str = "value"
+    basis: Basis
+    nodal: list[NodalTerm]
+    sizes: SizeTerms | None
+    contact: ContactTerms | None
+
+    @property
+    def space(self) -> Space:
+        """The unknowns."""
+        return self.contact.nodes.space if self.contact else self.basis.space
+
+    def prescribed(self, pairs: Prescribed) -> Prescribed:
+        """Values of degrees of freedom as values of unknowns. Collective."""
+        pairs = self.basis.prescribed(pairs)
+        return [(self.contact.nodes.slots(dofs), values) for dofs, values in pairs] if self.contact else pairs
 
 
-def placed(
-    terms: Sequence[Term], mesh: Mesh, V: fem.FunctionSpace, prescribed: np.ndarray
-) -> tuple[Space, list[NodalTerm], ContactTerms | None]:
-    """The unknowns, the terms on nodal values, and those along normals and tangents. Collective.
+def placed(terms: Sequence[Term], mesh: Mesh, V: fem.FunctionSpace, prescribed: np.ndarray) -> Placement:
+    """Put the terms on the unknowns of V. Collective.
 
     Args:
+        terms: The user's.
+        mesh: That of V.
+        V: The space of u.
         prescribed: Flags the owned degrees of freedom that have a Dirichlet condition.
     """
-    names = [i if term.name is None else term.name for i, term in enumerate(terms)]
-    if len(set(names)) < len(names):
+    sites = [Site.of(term, i, mesh, V) for i, term in enumerate(terms)]
+    if len({str(site.name) for site in sites}) < len(sites):
         raise InputError("two terms have the same name", "terms")
-    space = Space(V)
-    nodal = []
-    along: list[tuple[str, Any, Term]] = []
-    for i, (name, term) in enumerate(zip(names, terms, strict=True)):
-        with under(f"terms[{i}].acts_on"):
-            term = replace(term, acts_on=resolve("value", term.acts_on, ACTS_ON))
-        if term.acts_on == "value":
-            nodal.append(_on_values(term, name, f"terms[{i}]", mesh, space))
-        else:
-            along.append((f"terms[{i}]", name, term))
-    if not along:
-        return space, nodal, None
-    contact = _along_sides(along, mesh, V, prescribed)
-    for each in nodal:
-        if anywhere(mesh.comm, np.isin(each.unknowns, contact.nodes.dofs).any()):
+    basis = Basis(Space(V), _bernstein_blocks(sites, V), prescribed)
+
+    def acting_on(*kinds: str) -> list[Site]:
+        return [site for site in sites if site.term.acts_on in kinds]
+
+    nodal = [_on_values(site, basis) for site in acting_on("value")]
+    sizes = _on_sizes(acting_on("size"), basis)
+    contact = _along_sides(acting_on("normal", "slip"), basis, prescribed)
+    _require_apart(nodal, sizes, contact)
+    return Placement(basis, nodal, sizes, contact)
+
+
+def _bernstein_blocks(sites: list[Site], V: fem.FunctionSpace) -> list[tuple[int, ...]]:
+    """The blocks of V on which some term needs the weights that only Bernstein coefficients have."""
+    needy = [
+        site.part.path
+        for site in sites
+        if (site.term.law is not None or site.term.acts_on == "normal")
+        and needs_bernstein(site.part.V, site.on_facets)
+    ]
+    # All components of a vector change together, since a normal or a length mixes them.
+    blocks = [block.path for block in blocks_of(V)]
+    return [block for block in blocks if any(path[: len(block)] == block for path in needy)]
+
+
+def _nodal_term(site: Site, basis: Basis, scalars: fem.FunctionSpace, numbers: np.ndarray) -> NodalTerm:
+    """The term on the nodes of a scalar space. `numbers` has the unknown, or a row of them, for each."""
+    bernstein = basis.changes(site.part.path)
+    over = site.measure()
+    with under(site.key):
+        weights = nodal_weights(scalars, over, for_law=site.term.law is not None, bernstein=bernstein)
+    if not anywhere(site.mesh.comm, (weights > 0).any()):
+        raise InputError("the measure selects nothing", f"{site.key}.measure")
+    first_components = numbers if numbers.ndim == 1 else numbers[:, 0]
+    convert = basis.converter(site.part.path, first_components[np.flatnonzero(weights > 0)])
+    return NodalTerm.of(site.term, site.name, site.key, Space(scalars), site.dim, weights, numbers, convert)
+
+
+def _on_values(site: Site, basis: Basis) -> NodalTerm:
+    return _nodal_term(site, basis, site.part.V, site.part.dofs)
+
+
+def _on_sizes(sites: list[Site], basis: Basis) -> SizeTerms | None:
+    terms = []
+    for site in sites:
+        V = site.part.V
+        if site.term.lower is not None:
             raise InputError(
-                "a term on a component cannot share nodes with one on the normal or the slip", each.key
+                "a size takes no lower bound, whose set would not be convex", f"{site.key}.lower"
             )
-    return contact.nodes.space, nodal, contact
+        if V.value_shape != sites[0].part.V.value_shape:
+            raise InputError("all terms on a size must act on vectors of one dimension", site.key)
+        scalars = scalars_of(V)
+        numbers = site.part.dofs.reshape(-1, V.dofmap.bs)[matching(scalars.dofmap.list, V.dofmap.list)]
+        term = _nodal_term(site, basis, scalars, numbers)
+        if term.law and site.term.law and not site.term.law._of_size:  # the others are mirrored already
+            term = replace(term, law=term.law._mirrored())
+        terms.append(term)
+    return SizeTerms(terms) if terms else None
 
 
-def _path(term: Term) -> list[int]:
-    """The numbers of the sub-spaces that lead to the term's component."""
-    return [] if term.component is None else np.atleast_1d(term.component).tolist()
-
-
-def _part(V: fem.FunctionSpace, term: Term, key: str) -> tuple[fem.FunctionSpace, np.ndarray | None]:
-    """The Lagrange space of the term's component, and the numbers that its degrees of freedom have in V."""
-    numbers = None
-    if term.component is not None:
-        for i in _path(term):
-            if not 0 <= i < V.num_sub_spaces:
-                raise InputError(f"u has no component {term.component}", f"{key}.component")
-            V = V.sub(i)
-        V, parents = V.collapse()
-        numbers = np.ravel(parents)
-    element = V.ufl_element()
-    if element.is_mixed or (V.value_shape and term.acts_on == "value"):
-        wanted = "a scalar" if term.acts_on == "value" else "a vector"
-        raise InputError(f"u is not {wanted}: name the component that the term acts on", f"{key}.component")
-    if (
-        element.family_name != "P"
-        or element.discontinuous
-        or (element.degree > 2 and "gll" not in element.lagrange_variant.name)
-    ):
-        raise InputError("laws and bounds need continuous Lagrange elements with Gauss-Lobatto nodes", key)
-    return V, numbers
-
-
-def _kind(term: Term, key: str) -> str:
-    kind = term.measure.integral_type() if isinstance(term.measure, ufl.Measure) else None
-    if kind not in ("cell", "exterior_facet", "interior_facet"):
-        raise InputError("expected a measure dx, ds or dS", f"{key}.measure")
-    return str(kind)
-
-
-def _facets(over: ufl.Measure, mesh: Mesh, key: str) -> np.ndarray:
-    """The owned facets of `ds` or `dS`. DOLFINx would need ghost cells to tell the two apart."""
-    facets = np.arange(mesh._owned(mesh.dim - 1), dtype=np.int32)
-    if over.subdomain_id() != "everywhere":
-        tags = over.subdomain_data()
-        if not hasattr(tags, "indices"):
-            raise InputError("a numbered part needs MeshTags as its subdomain_data", f"{key}.measure")
-        facets = np.intersect1d(facets, tags.indices[np.isin(tags.values, over.subdomain_id())])
-    facets = facets[np.isin(facets, mesh._outer) == (over.integral_type() == "exterior_facet")]
-    if not anywhere(mesh.comm, len(facets)):
-        raise InputError("the measure selects nothing", f"{key}.measure")
-    return facets
-
-
-def _on_values(term: Term, name: Any, key: str, mesh: Mesh, space: Space) -> NodalTerm:
-    V, numbers = _part(space.V, term, key)
-    kind = _kind(term, key)
-    over = term.measure
-    listed = isinstance(over.subdomain_data(), list)
-    if kind == "interior_facet" or (kind == "exterior_facet" and mesh.dim == 1 and not listed):
-        over = measure(mesh, mesh.dim - 1, _facets(over, mesh, key))
-    with under(key):
-        weights = nodal_weights(V, over, for_law=term.law is not None)
-    if not anywhere(mesh.comm, (weights > 0).any()):
-        raise InputError("the measure selects nothing", f"{key}.measure")
-    scalars = space if numbers is None else Space(V)
-    return NodalTerm.of(term, name, key, scalars, mesh.dim - (kind != "cell"), weights, numbers)
-
-
-def _along_sides(
-    terms: list[tuple[str, Any, Term]], mesh: Mesh, whole: fem.FunctionSpace, prescribed: np.ndarray
-) -> ContactTerms:
-    """A term on the normal and one on the slip of the same facets make one entry."""
-    first_key, _, first = terms[0]
-    V, numbers = _part(whole, first, first_key)
-    if V.value_shape != (mesh.dim,) or not 1 < mesh.dim == whole.mesh.geometry.dim:
+def _along_sides(sites: list[Site], basis: Basis, prescribed: np.ndarray) -> ContactTerms | None:
+    """The terms on a normal or a slip. One of each kind on the same facets make one entry."""
+    if not sites:
+        return None
+    mesh = sites[0].mesh
+    part = sites[0].part
+    if part.V.value_shape != (mesh.dim,) or mesh.dim != mesh.dolfinx.geometry.dim:
         raise InputError(
-            "a normal and a slip need a vector with a component for each of 2 or 3 dimensions", first_key
+            "a normal and a slip need a vector with a component for each of 2 or 3 dimensions", sites[0].key
         )
-    entries: list[ContactEntry] = []
-    selections: list[np.ndarray] = []
-    for key, name, term in terms:
-        if _path(term) != _path(first):
-            raise InputError(
-                "all terms on a normal or a slip must act on the same vector", f"{key}.component"
-            )
-        if _kind(term, key) != "exterior_facet":
-            raise InputError(
-                "a normal and a slip are those of the outer boundary: expected ds", f"{key}.measure"
-            )
-        part = "normal" if term.acts_on == "normal" else "friction"
-        if part == "friction" and (term.law is None or term.lower is not None or term.upper is not None):
-            raise InputError("a slip takes a law, and no bounds", key)
-        facets = _facets(term.measure, mesh, key)
-        k = next(
-            (
-                k
-                for k, each in enumerate(entries)
-                if part not in each.multipliers
-                and not anywhere(mesh.comm, not np.array_equal(facets, selections[k]))
-            ),
-            len(entries),
-        )
-        if k == len(entries):
-            with under(key):
-                entries.append(ContactEntry(str(name), {"upper": f"{key}.upper"}, Facets(mesh, V, facets)))
-            selections.append(facets)
-        entry = entries[k]
-        entry.keys[part] = f"{key}.law"
-        entry.multipliers[part] = name
-        if part == "normal":
-            entry.keys.update(lower=f"{key}.lower", upper=f"{key}.upper")
-            entries[k] = replace(entry, normal=term.law, lower=term.lower, upper=term.upper)
+    groups: list[tuple[np.ndarray, dict[str, Site]]] = []  # the facets, and the sites by what they act on
+    for site in sites:
+        _require_along_side(site, part.path)
+        facets = site.facets()
+        for others, group in groups:
+            if site.term.acts_on not in group and not anywhere(mesh.comm, not np.array_equal(facets, others)):
+                group[site.term.acts_on] = site
+                break
         else:
-            entries[k] = replace(entry, friction=term.law)
-    size = Space(V).owned
-    dofs = (np.arange(size) if numbers is None else numbers[:size]).reshape(-1, mesh.dim)
-    facets_of, has_friction = zip(
-        *((each.facets, each.friction is not None) for each in entries), strict=True
-    )
-    keys = [each.keys["upper"].removesuffix(".upper") for each in entries]
-    return ContactTerms(
-        ContactNodes(whole, V, dofs, list(facets_of), list(has_friction), prescribed, keys), entries
-    )
+            groups.append((facets, {site.term.acts_on: site}))
+    entries = [_entry(facets, group, basis.changes(part.path)) for facets, group in groups]
+    nodes = ContactNodes(basis.space, part.V, part.owned.reshape(-1, mesh.dim), entries, prescribed)
+    return ContactTerms(nodes, entries, partial(basis.converter, part.path))
+
+
+def _require_along_side(site: Site, path: tuple[int, ...]) -> None:
+    term = site.term
+    if site.part.path != path:
+        raise InputError(
+            "all terms on a normal or a slip must act on the same vector", f"{site.key}.component"
+        )
+    if term.measure.integral_type() != "exterior_facet":
+        raise InputError(
+            "a normal and a slip are those of the outer boundary: expected ds", f"{site.key}.measure"
+        )
+    if term.acts_on == "slip" and (term.law is None or term.lower is not None or term.upper is not None):
+        raise InputError("a slip takes a law, and no bounds", site.key)
+
+
+def _entry(facets: np.ndarray, group: dict[str, Site], bernstein: bool) -> ContactEntry:
+    """The contact entry of a term on the "normal", one on the "slip", or both. The first names it."""
+    first = next(iter(group.values()))
+    with under(first.key):
+        entry = ContactEntry(str(first.name), first.key, Facets(first.mesh, first.part.V, facets, bernstein))
+    if site := group.get("normal"):
+        entry = replace(entry, normal=site.term.law, lower=site.term.lower, upper=site.term.upper)
+        entry.keys.update(normal=f"{site.key}.law", lower=f"{site.key}.lower", upper=f"{site.key}.upper")
+        entry.multipliers["normal"] = site.name
+    if site := group.get("slip"):
+        entry = replace(entry, friction=site.term.law, stretch=site.term.stretch)
+        entry.keys.update(friction=f"{site.key}.law", stretch=f"{site.key}.stretch")
+        entry.multipliers["friction"] = site.name
+    return entry
+
+
+def _require_apart(nodal: list[NodalTerm], sizes: SizeTerms | None, contact: ContactTerms | None) -> None:
+    """Refuse terms of different kinds on one unknown, which cannot be turned or measured for both."""
+    on_sizes = sizes.terms if sizes else []
+    for term in [*nodal, *on_sizes] if contact else []:
+        assert contact is not None
+        if anywhere(contact.comm, np.isin(term.unknowns, contact.nodes.dofs).any()):
+            what = "a size" if term in on_sizes else "a component"
+            raise InputError(
+                f"a term on {what} cannot share nodes with one on the normal or the slip", term.key
+            )
+    if sizes is None:
+        return
+    for term in nodal:
+        if anywhere(sizes.comm, np.isin(term.unknowns, sizes.vectors).any()):
+            raise InputError("a term on a component cannot share nodes with one on the size", term.key)
+    if contact and contact.disc_laws:
+        raise InputError("a term on a size cannot be combined with one on the slip in 3D", on_sizes[0].key)

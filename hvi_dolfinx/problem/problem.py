@@ -14,14 +14,15 @@ from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import largest, warn
 from hvi_dolfinx.problem.outputs import Outputs
-from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution, Solver, Unknowns
+from hvi_dolfinx.solver import Constraints, InclusionSolver, NodalLaw, Operator, Solution, Solver, Unknowns
 from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.stepping.quasistatic import Quasistatic
 from hvi_dolfinx.stepping.schemes import stepper_for
 from hvi_dolfinx.stepping.system import State, Stepper
 from hvi_dolfinx.terms.contact import ContactTerms
-from hvi_dolfinx.terms.coulomb import solve_with_pressure
+from hvi_dolfinx.terms.lagging import solve_lagged
 from hvi_dolfinx.terms.nodal import NodalTerms
+from hvi_dolfinx.terms.size import SizeTerms
 from hvi_dolfinx.terms.state import Step, Variable
 
 
@@ -51,12 +52,15 @@ class Problem:
 
     Attributes:
         kind: Names the model in the summary.
+        residual: F.
         nodal: The terms on nodal values, and the prescribed values.
+        sizes: The terms on the length of a vector.
         contact: The terms along the normal and the tangents of a side.
         mass_form: None if there is no time derivative. With a `time`, the problem is then quasistatic.
         initial: Gives the unknowns to start from at a time.
         constant, constant_mass: Whether no matrix, and whether the mass, depends on time.
         inspect: Is shown the unknowns of each certified attempt, to warn of them for instance.
+        restored: Is shown the unknowns that a checkpoint gave.
     """
 
     _: KW_ONLY
@@ -68,6 +72,7 @@ class Problem:
     time: Time | None
     options: Solver
     outputs: Outputs
+    sizes: SizeTerms | None = None
     contact: ContactTerms | None = None
     mass_form: Assembled | None = None
     variables: list[Variable] = field(default_factory=list)
@@ -75,40 +80,63 @@ class Problem:
     constant: bool = True
     constant_mass: bool = False
     inspect: Callable[[np.ndarray], object] | None = None
+    restored: Callable[[np.ndarray], object] | None = None
     knowledge: Knowledge = Knowledge()
 
     @property
     def space(self) -> Space:
+        """The unknowns x."""
         return self.residual.space
 
     def mass(self, t: float) -> PETSc.Mat:
+        """The matrix of the time derivative at the time t."""
         assert self.mass_form is not None
         self.residual.prepare(t)
         return self.mass_form()
 
     def operator(self, t: float) -> Operator:
+        """F(t, ·)."""
         return self.residual.at(t)
 
     def constraints(self, t: float) -> Constraints:
+        """All laws, bounds and prescribed values at the time t."""
+        others = self._without_contact(t)
+        return self.contact.constraints(others, t) if self.contact else others
+
+    def _without_contact(self, t: float) -> Constraints:
         self.residual.prepare(t)
         nodal = self.nodal.at(t)
-        return self.contact.constraints(nodal, t) if self.contact else nodal
+        return self.sizes.constraints(nodal, t) if self.sizes else nodal
+
+    def laws(self, t: float) -> list[tuple[str, NodalLaw]]:
+        """Each law at the time t, with its key. One that follows the pressure is given a positive one."""
+        constraints = self._without_contact(t)
+        keys = [f"{term.key}.law" for term in self.nodal.terms if term.law]
+        if self.contact:
+            constraints = self.contact.constraints(constraints, t, {"pressure": self.contact.pressure + 1})
+            keys += self.contact.keys
+        if self.sizes:
+            keys += [f"{term.key}.law" for term in self.sizes.terms if term.law]
+        return list(zip(keys, constraints.every_law, strict=True))
 
     def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
         """Solve operator + constraints(t) ∋ 0 from x."""
-        if self.contact and self.contact.follows_pressure:
-            return solve_with_pressure(solver, operator, self.contact, self.nodal.at(t), t, x)
+        if self.contact and self.contact.followed:
+            return solve_lagged(solver, operator, self.contact, self._without_contact(t), t, x)
         return solver.solve(operator, self.constraints(t), x)
 
     @cached_property
     def stepper(self) -> Stepper:
+        """What turns a step into an inclusion, and solves it."""
+        iterated = bool(self.contact and self.contact.followed)
         if self.time is None or self.mass_form is None:
-            iterated = bool(self.contact and self.contact.follows_pressure)
-            return Quasistatic(
-                self, self.time, self.options, iterated, any(each.in_matrix for each in self.variables)
-            )
-        if self.contact and self.time.scheme != "backward-euler":
-            raise InputError("terms along a normal or a tangent need backward Euler", "time.scheme")
+            start_differs = any(each.in_matrix for each in self.variables)
+            return Quasistatic(self, self.time, self.options, iterated, start_differs)
+        tableau = self.time._tableau
+        if tableau is None and (self.contact or self.sizes):
+            raise InputError("terms on a normal, a slip or a size need an implicit scheme", "time.scheme")
+        if iterated and tableau is not None and len(tableau.b) > 1:
+            raise InputError("friction that follows the pressure or un needs backward Euler", "time.scheme")
         return stepper_for(self, self.time, self.options)
 
     def given_state(self, t: float) -> State:
@@ -124,7 +152,7 @@ class Problem:
             return self.attempt(given, given.time, 0.0)
         self.load(given)
         bounds = self.constraints(given.time)
-        inside = np.where(self.nodal.prescribed, given.x, np.clip(given.x, bounds.lower, bounds.upper))
+        inside = np.where(self.nodal.prescribed, given.x, bounds.projected(given.x))
         moved = largest(self.mesh.comm, np.abs(inside - given.x))
         if moved > 1e-12 * largest(self.mesh.comm, np.abs(inside)):
             warn(
@@ -140,19 +168,23 @@ class Problem:
         """
         step = Step(state.x, state.time, t, dt)
         trials = {each.name: each.trial(state.variables[each.name], step) for each in self.variables}
-        for each in self.variables:
-            each.load(trials[each.name])
+        self.load_variables(trials)
         solution = self.stepper.attempt(state, t, dt)
         if self.inspect:
             self.inspect(solution.x)
         values = {each.name: each.accepted(trials[each.name], step, solution) for each in self.variables}
-        counts = dt > 0 or self.time is None
-        return State(state.step + counts, t, solution.x, values, solution, trials)
+        is_static_start = self.time is not None and dt == 0
+        number = state.step if is_static_start else state.step + 1
+        return State(number, t, solution.x, values, solution, trials)
+
+    def load_variables(self, values: dict[str, Any]) -> None:
+        """Put the values of the state variables, by name, into the forms and the laws."""
+        for each in self.variables:
+            each.load(values[each.name])
 
     def load(self, state: State) -> None:
         """Put a state's time and variables into the forms and the laws."""
-        for each in self.variables:
-            each.load(state.variables[each.name])
+        self.load_variables(state.variables)
         self.residual.prepare(state.time)
         if self.nodal.time != state.time:  # its bounds tell which nodes are in contact
             self.nodal.at(state.time)

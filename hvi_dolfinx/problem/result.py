@@ -16,10 +16,11 @@ class Result:
     """A certified state.
 
     Attributes:
-        u: The solution.
+        u: The solution: a Function, or a list of them if the problem was given one.
         multipliers: By the name of each term, the member of ∂j + N that the solution selects; zero elsewhere.
         fields: What else the model computes, such as a solid's stress.
         totals: The model's columns of history.csv, such as the reactions.
+        time, step: Where the run is. A stationary problem has one step.
         residual: The largest certificate of any step so far.
         iterations: The Newton steps so far.
         path: How the systems were solved: "direct", "condensed", "multigrid", "custom" or "none".
@@ -30,7 +31,7 @@ class Result:
         stable: Whether u is a local minimiser of that energy; None if there is none.
     """
 
-    u: fem.Function
+    u: Any
     multipliers: dict[Any, fem.Function]
     residual: float
     iterations: int
@@ -44,23 +45,25 @@ class Result:
     stable: bool | None = None
 
     def at(self, points: Any) -> np.ndarray:
-        """u at a list of points, on every rank. A mixed u has the order of `ufl.split`. Collective."""
-        V = self.u.function_space
-        values = Probes(V, as_points(points, V.mesh.geometry.dim))(self.u)
-        return values if self.u.ufl_shape else values[:, 0]
+        """u at a list of points, on every rank. Collective.
+
+        Returns:
+            A value for each point, or a row of components. Those of a mixed space are in the order of
+            `ufl.split`, and those of a list in the order of its blocks.
+        """
+        functions = self.u if isinstance(self.u, list | tuple) else [self.u]
+        rows = as_points(points, functions[0].function_space.mesh.geometry.dim)
+        values = np.hstack([Probes(each.function_space, rows)(each) for each in functions])
+        return values if functions is self.u or self.u.ufl_shape else values[:, 0]
 
 
 def as_points(points: Any, dim: int) -> np.ndarray:
     """A row of coordinates for each point, which in 1D may be a plain number."""
     rows = []
     for i, point in enumerate(points):
+        coordinates = point if isinstance(point, list | tuple | np.ndarray) else [point]
         with under(f"[{i}]"):
-            rows.append(
-                [
-                    constant(each)
-                    for each in (point if isinstance(point, list | tuple | np.ndarray) else [point])
-                ]
-            )
-            if len(rows[-1]) != dim:
-                raise InputError(f"a point of a {dim}D mesh has {dim} coordinates, not {len(rows[-1])}")
+            rows.append([constant(each) for each in coordinates])
+            if len(coordinates) != dim:
+                raise InputError(f"a point of a {dim}D mesh has {dim} coordinates, not {len(coordinates)}")
     return np.array(rows).reshape(-1, dim)

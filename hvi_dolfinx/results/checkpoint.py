@@ -18,8 +18,10 @@ import numpy as np
 
 from hvi_dolfinx.atomic import replacing, to_json
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.parallel import agreed, largest
+from hvi_dolfinx.fem.parts import blocks_of, is_lagrange
+from hvi_dolfinx.parallel import agreed, anywhere, largest
 from hvi_dolfinx.problem.run import Run
+from hvi_dolfinx.terms.state import KeyedArrays
 
 FORMAT = 1
 _HEADER: dict[str, type] = {"residual": float, "algebraic_error": float, "snapshots": list, "settings": dict}
@@ -27,15 +29,36 @@ _HEADER |= dict.fromkeys(("parts", "step", "steps", "iterations"), int)
 
 
 def node_points(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The keys of the nodes, and where they are: zero for those of an element that has no points."""
     V = run.space.V
-    return run.space.node_keys, V.tabulate_dof_coordinates()[
-        : len(run.space.node_keys), : V.mesh.geometry.dim
-    ]
+    keys = run.space.node_keys
+    dim = V.mesh.geometry.dim
+    points = np.zeros((run.space.owned, dim))
+    for block in blocks_of(V):
+        if is_lagrange(block.V):
+            nodes = block.V.tabulate_dof_coordinates()[:, :dim]
+            points[block.owned] = nodes.repeat(block.V.dofmap.index_map_bs, axis=0)[: len(block.owned)]
+    return keys, points[:: run.space.block]
+
+
+def _orientations(run: Run) -> KeyedArrays:
+    """How each cell's edges and faces are turned, if the degrees of freedom depend on that."""
+    if not (run.space.oriented or any(each.oriented for each in run.problem.variables)):
+        return {}
+    topology = run.space.V.mesh.topology
+    owned = topology.index_map(topology.dim).size_local
+    topology.create_entity_permutations()
+    keys = np.asarray(topology.original_cell_index[:owned], np.int64)
+    return {"orientations": (keys, topology.get_cell_permutation_info()[:owned, None].astype(float))}
 
 
 def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
-    """Collective. The file is replaced in one move, so a kill at any moment leaves a whole one."""
-    comm, state = run.space.comm, {"points": node_points(run)} | run.arrays()
+    """Store the run's state, with more keys for the `header`. Collective.
+
+    The file is replaced in one move, so a kill at any moment leaves a whole one.
+    """
+    comm = run.comm
+    state = {"points": node_points(run)} | _orientations(run) | run.arrays()
     counts = ("step", "steps", "iterations", "residual", "algebraic_error")
     header = {key: getattr(run, key) for key in counts} | header
     with agreed(comm):
@@ -61,10 +84,15 @@ def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
 
 
 class Checkpoint:
-    """Open until `close`. Collective."""
+    """A stored checkpoint, which is open until `close`. The methods are collective.
+
+    Raises:
+        InputError: If the file is damaged, or of a later format.
+    """
 
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
-        self.comm, self.path = comm, path
+        self.comm = comm
+        self.path = path
         with self._reading():
             # Parsed once: a general memory has an array for every step.
             self._archive = zipfile.ZipFile(path)
@@ -91,7 +119,8 @@ class Checkpoint:
 
     def read(self, name: str, keys: np.ndarray) -> np.ndarray:
         """The rows of an array for these keys."""
-        order, found = np.argsort(keys), np.zeros(len(keys), bool)
+        order = np.argsort(keys)
+        found = np.zeros(len(keys), bool)
         with self._reading():
             for part in range(self.header["parts"]):
                 # Read whole, because only then is the checksum tested.
@@ -103,23 +132,33 @@ class Checkpoint:
                     result = np.empty((len(keys), values.shape[1]))
                 mine = np.isin(stored, keys)
                 rows = order[np.searchsorted(keys, stored[mine], sorter=order)]
-                result[rows], found[rows] = values[mine], True
+                result[rows] = values[mine]
+                found[rows] = True
             if not found.all():
                 raise InputError(f"{self.path} was written on another mesh")
         self._unread.discard(name)
         return result
 
     def restore(self, run: Run) -> None:
+        """Put the stored state into a run of the same problem."""
+        for name, (keys, turns) in _orientations(run).items():
+            if anywhere(self.comm, (self.read(name, keys) != turns).any()):
+                raise InputError(
+                    f"an element of this problem depends on the partition: resume on {self.header['parts']} "
+                    "rank(s), with the same mesh"
+                )
         points = node_points(run)[1]
         # The keys follow the numbering of the cells, which another Gmsh or DOLFINx may change.
         moved = largest(self.comm, np.abs(self.read("points", run.space.node_keys) - points))
         if moved > 1e-12 * largest(self.comm, np.abs(points)):
             raise InputError(f"{self.path} was written on another mesh, or another numbering of its nodes")
         run.restore(self.header["step"], self.read)
-        run.iterations, run.residual = self.header["iterations"], self.header["residual"]
+        run.iterations = self.header["iterations"]
+        run.residual = self.header["residual"]
         run.algebraic_error = self.header["algebraic_error"]
         if self._unread:
             raise InputError(f"{self.path} holds state that this model lacks: {min(self._unread)}")
 
     def close(self) -> None:
+        """Release the file."""
         self._archive.close()

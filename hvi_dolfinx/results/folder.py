@@ -30,10 +30,12 @@ STUDY_FILES = ("study.json", "study.csv", "study.tex", "study.png", "study-case.
 
 
 def existing(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
+    """The files of the folder that match any of the patterns."""
     return sorted(path for pattern in patterns for path in folder.glob(pattern))
 
 
 def remove(paths: list[Path]) -> None:
+    """Delete the files. Raises OutputError if that is not allowed."""
     for path in paths:
         with writing(path):
             path.unlink()
@@ -71,6 +73,7 @@ def claimed(comm: MPI.Comm, folder: Path) -> Iterator[None]:
 
 
 def occupied(folder: Path, advice: str = "") -> OutputError:
+    """The error for a folder whose results would be lost."""
     return OutputError(
         f"{folder} holds other results: {advice}choose another folder, or replace them with --overwrite"
     )

@@ -22,6 +22,7 @@ class History:
             self._file.truncate(self._length)
 
     def append(self, row: dict[str, Any]) -> None:
+        """Write a whole row, or nothing. The first one gives the columns."""
         text = io.StringIO()
         # A file keeps its columns, even if the release that resumes it has more.
         self._columns = self._columns or list(row)
@@ -41,10 +42,12 @@ class History:
         self._length += written
 
     def sync(self) -> None:
+        """Wait until the rows are on the disk."""
         with writing(self.path):
             os.fsync(self._file.fileno())
 
     def close(self) -> None:
+        """Release the file."""
         self._file.close()
 
 

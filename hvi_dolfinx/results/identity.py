@@ -37,6 +37,7 @@ class Source:
     text: str = ""
 
     def settings(self, time: Time | None) -> dict[str, Any]:
+        """The content by dotted keys, with the length of a step in place of the run's extent."""
         flat = {key: value for key, value in _flattened(self.content, "").items() if key not in _EXEMPT}
         return flat | ({STEP_LENGTH: time._length} if time else {})
 
@@ -105,14 +106,14 @@ def described(value: Any) -> Any:
 
 def _fingerprint(mesh: Mesh) -> dict[str, Any]:
     """Numbers that tell meshes and their groups apart, and depend on neither the ranks nor the numbering."""
-    axes = mesh.dolfinx.geometry.x.T[: mesh.dim]
+    axes = mesh.dolfinx.geometry.x.T[: mesh.dolfinx.geometry.dim]
     low = [smallest(mesh.comm, axis) for axis in axes]
     high = [largest(mesh.comm, axis, -np.inf) for axis in axes]
 
     def moment(dim: int, entities: np.ndarray) -> float:
         points = mesh._midpoints(dim, entities[entities < mesh._owned(dim)].astype(np.int32))
-        scaled = (points[:, : mesh.dim] - low) / np.subtract(high, low)
-        return float(total(mesh.comm, np.sum((1 + scaled @ np.sqrt([2, 3, 5])[: mesh.dim]) ** 3)))
+        scaled = (points[:, : len(axes)] - low) / np.subtract(high, low).clip(1e-300)
+        return float(total(mesh.comm, np.sum((1 + scaled @ np.sqrt([2, 3, 5])[: len(axes)]) ** 3)))
 
     result = {"low": low, "high": high, "cells": moment(mesh.dim, np.arange(mesh._owned(mesh.dim)))}
     if mesh._lines is None:

@@ -14,12 +14,14 @@ DEFAULT_SNAPSHOTS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """Args:
-    probes: Points at which u goes into the summary and the history.
-    every, times: Write the fields at every so many steps, and at the steps nearest to these times. By
-        default they are written about ten times. The last state is always among them.
-    fields: False writes none.
-    checkpoint_seconds: The wall time between two checkpoints.
+    """What a run writes to its folder, and how often.
+
+    Args:
+        probes: Points at which u goes into the summary and the history.
+        every, times: Write the fields at every so many steps, and at the steps nearest to these times. By
+            default they are written about ten times. The last state is always among them.
+        fields: False writes none.
+        checkpoint_seconds: The wall time between two checkpoints.
     """
 
     probes: Sequence[Any] = ()

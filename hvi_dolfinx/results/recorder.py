@@ -6,28 +6,28 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from dolfinx import fem
-
-from hvi_dolfinx.analysis.norms import ExactError
+from hvi_dolfinx.analysis.exact import ExactError
 from hvi_dolfinx.atomic import to_json, write_text
 from hvi_dolfinx.errors import ConvergenceError, InputError, OutputError, under
 from hvi_dolfinx.expressions import constant
-from hvi_dolfinx.fem.sampling import Probes
+from hvi_dolfinx.fem.parts import blocks_of
+from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.parallel import agreed, largest, on_root, warn
 from hvi_dolfinx.problem.model import Model
-from hvi_dolfinx.problem.result import Result, as_points
+from hvi_dolfinx.problem.outputs import block_name
+from hvi_dolfinx.problem.result import Result
 from hvi_dolfinx.results.checkpoint import write_checkpoint
 from hvi_dolfinx.results.folder import claimed, existing, remove
 from hvi_dolfinx.results.history import History
 from hvi_dolfinx.results.identity import Source, described
 from hvi_dolfinx.results.output import Output
+from hvi_dolfinx.results.probing import RunProbes
 from hvi_dolfinx.results.progress import progress as progress_display
 from hvi_dolfinx.results.sides import write_sides
 from hvi_dolfinx.results.stopping import Stopped, stop_requests
 from hvi_dolfinx.results.takeover import outdated, require_resumable, take_over
 from hvi_dolfinx.results.traces import write_traces
-from hvi_dolfinx.results.vtk import FieldWriter, require_writable, write_index
+from hvi_dolfinx.results.vtk import FieldWriter, write_index
 from hvi_dolfinx.solver.monitor import printed_steps
 from hvi_dolfinx.stack import versions
 
@@ -50,39 +50,50 @@ def solve(
     A solve that fails, or is stopped by SIGTERM or Ctrl-C, keeps what it had finished and then raises.
 
     Args:
+        model: A model, or a problem of your own forms.
+        folder: It is made if it does not exist.
+        output: What is written, and how often.
         exact: A known solution to measure the errors against.
         resume: Continue from the folder's checkpoint.
         overwrite: Replace other results that the folder holds.
+        progress: Show a bar.
         verbose: Print a line for each Newton step.
     """
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model or a problem, not {type(model).__name__}", "model")
     output = output or Output()
     source = Source(
         type(model).__name__,
         described(model._settings()) | {"output": described(output), "exact": described(exact)},
     )
     recorder = Recorder(model, output, exact, source)
+    show_bar = progress and not verbose
     try:
         with printed_steps(verbose):
-            recorder.record(
-                Path(folder), resume=resume, overwrite=overwrite, progress=progress and not verbose
-            )
+            recorder.record(Path(folder), resume=resume, overwrite=overwrite, progress=show_bar)
         return recorder.run.result()
     finally:
         model._leave(recorder.run)
 
 
 class Recorder:
-    """Making one checks all the input; nothing is written before `record`. Collective."""
+    """A run and its output. Making one checks all the input; nothing is written before `record`. Collective.
+
+    Args:
+        model, output, exact: As for `solve`.
+        source: What the results are compared by, when the folder is used again.
+    """
 
     def __init__(self, model: Model, output: Output, exact: Any, source: Source) -> None:
-        self.model, self.output, self.source, self.comm = model, output, source, model.mesh.comm
-        self.run = run = model._start()
-        require_writable(run.space.V)
-        self.u = fem.Function(run.space.V, name="u")
+        self.model = model
+        self.output = output
+        self.source = source
+        self.run = model._start()
+        self.comm = self.run.comm
+        self.u = new_function(self.run.space.V, "u")
         with under("output.probes"):
-            self.points = as_points(output.probes, model.mesh.dim)
-            self.probes = Probes(run.space.V, self.points, exact=model.mesh._lines is not None)
-        self.exact = None if exact is None else ExactError(model.mesh, run.space, exact)
+            self.probes = RunProbes(self.run, output.probes)
+        self.exact = None if exact is None else ExactError(model.mesh, self.run.space, exact)
         if self.exact:
             self.exact.interpolant(model.time._end if model.time else 0.0)
         self.settings = source.settings(model.time)
@@ -91,10 +102,11 @@ class Recorder:
         self.history: History | None = None
 
     def record(self, folder: Path, *, resume: bool, overwrite: bool, progress: bool) -> dict[str, Any]:
-        """Returns the summary."""
+        """Run into the folder, and return the summary. The arguments are those of `solve`."""
         if resume and overwrite:
             raise InputError("--resume and --overwrite exclude each other")
-        self.folder, self.started = folder, time.perf_counter()
+        self.folder = folder
+        self.started = time.perf_counter()
         self.fields = FieldWriter(self.run.space.V, folder)
         if resume:
             on_root(self.comm, lambda: require_resumable(folder))
@@ -160,7 +172,10 @@ class Recorder:
             warn(self.comm, f"solver.regularization is set: {effect}")
 
     def _steps(self, requests: list[int], progress: bool) -> None:
-        run, saved_at, interval = self.run, time.monotonic(), constant(self.output.checkpoint_seconds)
+        """Step to the end, or until one of the signals in `requests` asks for a stop."""
+        run = self.run
+        saved_at = time.monotonic()
+        interval = constant(self.output.checkpoint_seconds)
         with progress_display(progress and self.comm.rank == 0) as report:
             while run.step < run.steps:
                 # The last checkpoint precedes the last step. It holds no multipliers, so a resumed run
@@ -171,13 +186,16 @@ class Recorder:
                     self._checkpoint()
                     saved_at = time.monotonic()
                 if urge > 1:
-                    name, place = signal.Signals(urge).name, f"after step {run.step} of {run.steps}"
+                    name = signal.Signals(urge).name
+                    place = f"after step {run.step} of {run.steps}"
                     raise Stopped(f"stopped by {name} {place}; continue with --resume", urge)
                 self._step()
                 report(run.step, run.steps, f"t = {run.time:<9.4g} {run.iterations} Newton steps")
 
     def _step(self) -> None:
-        run, before = self.run, self.run.iterations
+        """Take one step and record it. If it fails, keep the last state."""
+        run = self.run
+        before = run.iterations
         try:
             run.advance()
         except (ConvergenceError, InputError):
@@ -191,9 +209,6 @@ class Recorder:
         if self.due(run.step):
             self._snapshot()
 
-    def _values(self) -> np.ndarray:
-        return self.probes(self.run.space.assign(self.u, self.run.x))
-
     def _row(self, iterations: int) -> None:
         run = self.run
         assert run.state.solution is not None
@@ -203,19 +218,17 @@ class Recorder:
             "iterations": iterations,
             "residual": run.state.solution.residual,
         }
-        row |= run.totals()
-        for i, values in enumerate(self._values().tolist() if len(self.points) else [], start=1):
-            row |= {
-                f"probe_{i}{'_' + axis if self.u.ufl_shape else ''}": value
-                for axis, value in zip("xyz", values, strict=False)
-            }
+        row |= run.outputs().totals(run.state) | self.probes.columns()
         with agreed(self.comm):
             if self.history:
                 self.history.append(row)
 
     def _snapshot(self) -> None:
         run = self.run
-        functions = [run.space.assign(self.u, run.x), *run.multipliers().values(), *run.fields().values()]
+        outputs = run.outputs()
+        functions = {"u": run.space.assign(self.u, run.x)}
+        functions |= {each.name: each for each in outputs.multipliers(run.state).values()}
+        functions |= outputs.fields(run.state) | run.variable_fields()
         names = {"fields": self.fields.write(run.step, functions), "laws": write_traces(run, self.folder)}
         self.snapshots.append({"step": run.step, "time": run.time, **names})
         on_root(self.comm, lambda: write_index(self.folder, self.snapshots))
@@ -250,20 +263,20 @@ class Recorder:
             "tolerance": self.run.problem.options.tolerance,
             "regularization": self.run.problem.options.regularization,
             "seconds": round(time.perf_counter() - self.started, 3),
+            "fields": {
+                "solution": [block_name(block) for block in blocks_of(run.space.V)],
+                "state": [each.name for each in run.problem.variables if each.shown],
+                "deformed": run.problem.outputs.deformed,
+            },
             "probes": [],
         }
         if message:
             summary["message"] = message
         if run.step and status != "running":
-            rows = zip(
-                self.points.tolist(), self._values().tolist(), map(run.variables_at, self.points), strict=True
-            )
-            summary["probes"] = [
-                {"point": point, "u": u if self.u.ufl_shape else u[0], **more} for point, u, more in rows
-            ]
+            summary["probes"] = self.probes.entries()
             if self.exact:
                 with suppress(InputError):  # it was checked at the end only
-                    summary["errors"] = self.exact(run.x, run.time)
+                    summary["errors"] = self.exact.errors(run.space.values(run.x), run.time, self.model._norm)
         summary |= {"snapshots": self.snapshots, "versions": versions(), "settings": self.settings}
         on_root(self.comm, lambda: write_text(self.folder / "summary.json", to_json(summary)))
         return summary

@@ -1,15 +1,18 @@
 """Running a convergence study into an output folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hvi_dolfinx.analysis.convergence import run_study
 from hvi_dolfinx.analysis.plan import Plan, plan_study
 from hvi_dolfinx.analysis.tables import Study
+from hvi_dolfinx.analysis.variants import require_remakable
 from hvi_dolfinx.atomic import to_json, write_text, writing
-from hvi_dolfinx.errors import under
+from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.form_model import FunctionModel
+from hvi_dolfinx.problem.forms import FormProblem
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.results.folder import STUDY_FILES, claimed, existing, occupied, read_json, remove
 from hvi_dolfinx.results.identity import Source, described, identical
@@ -18,9 +21,10 @@ from hvi_dolfinx.stack import versions
 
 
 def study(
-    model: Model,
+    model: Model | Callable[[Any], FormProblem],
     folder: str | Path | None = None,
     *,
+    mesh: Any = None,
     cells: Sequence[Any] | None = None,
     refine: Sequence[int] | None = None,
     steps: Sequence[int] | None = None,
@@ -28,22 +32,35 @@ def study(
     exact: Any = None,
     norm: str | None = None,
     time_norm: str | None = None,
+    component: int | tuple[int, ...] | None = None,
+    exponent: float | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Study:
-    """Errors and observed orders in h and in k; written to `folder`, if there is one. Collective.
+    """Errors and observed orders in h and in k. Collective.
 
     Args:
+        model: A model, or a function from a mesh to a problem of your own forms.
+        folder: Where the tables and their plot are written, if anywhere.
+        mesh: For such a function, the mesh to start from. It gets meshes of the same type.
         cells, refine: The meshes of the table in h, as changes to the model's own.
         steps: The step counts of the table in k.
         reference: The `cells` or `refine`, and the `steps`, of the finest run. The table in h keeps its
             steps, and the table in k its mesh.
         exact: A known solution, to measure against instead of that run.
-        norm: "H1" (the default), "L2" or "max"; for a solid also "strain", its default.
-        time_norm: "l2" (the default) or "max", a solid's default.
+        norm: "H1", "L2", "max", "W1p", "energy", or the model's own, which is then the default.
+        time_norm: "l2", "max", "W1p" or "energy".
+        component: The part of a vector or mixed u that is measured, as for a `Term`.
+        exponent: The p of "W1p", if it is not the model's.
+        overwrite: Replace another study that the folder holds.
+        progress: Show a bar.
     """
-    given = {"cells": cells, "refine": refine, "steps": steps, "reference": reference}
-    given |= {"exact": exact, "norm": norm, "time_norm": time_norm}
+    if not isinstance(model, Model):
+        model = FunctionModel.of(model, mesh)
+    elif mesh is not None:
+        raise InputError("a model has its own mesh: this is for a function that makes a problem", "mesh")
+    given = {"cells": cells, "refine": refine, "steps": steps, "reference": reference, "exact": exact}
+    given |= {"norm": norm, "time_norm": time_norm, "component": component, "exponent": exponent}
     if folder is None:
         return _run(model, feasible_plan(model, given), progress)
     source = Source(type(model).__name__, described(model._settings()) | {"study": described(given)})
@@ -55,9 +72,9 @@ def feasible_plan(model: Model, given: dict[str, Any]) -> Plan:
     plan = plan_study(model, **given)
     with under("study"):
         for change in plan.meshes:
-            model.mesh._require_remakable(**change)
+            require_remakable(model.mesh, change)
     with under("study.reference"):
-        model.mesh._require_remakable(**plan.fine_mesh)
+        require_remakable(model.mesh, plan.fine_mesh)
     return plan
 
 
@@ -69,7 +86,9 @@ def _run(model: Model, plan: Plan, progress: bool) -> Study:
 def record_study(
     model: Model, given: dict[str, Any], folder: Path, source: Source, overwrite: bool, progress: bool
 ) -> Study:
-    comm, plan = model.mesh.comm, feasible_plan(model, given)
+    """Run the study with the `given` keywords, and write it to the folder. Collective."""
+    comm = model.mesh.comm
+    plan = feasible_plan(model, given)
     settings = source.settings(model.time) | ({"time.end": model.time._end} if model.time else {})
     with claimed(comm, folder):
         held, old = on_root(comm, lambda: (existing(folder, STUDY_FILES), read_json(folder / "study.json")))

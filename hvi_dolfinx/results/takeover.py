@@ -14,6 +14,7 @@ from hvi_dolfinx.results.identity import STEP_LENGTH, differences, identical
 
 
 def require_resumable(folder: Path) -> None:
+    """Raise unless a run has begun in the folder."""
     with suppress(OSError):
         if existing(folder, ("summary.json", "checkpoint.npz")):
             return
@@ -27,7 +28,8 @@ def take_over(
 
     Returns the checkpoint's header, if the run was restored from one.
     """
-    comm, path = run.space.comm, folder / "checkpoint.npz"
+    comm = run.comm
+    path = folder / "checkpoint.npz"
     held, old = on_root(comm, lambda: (existing(folder, SOLVE_FILES), read_json(folder / "summary.json")))
     if resume and path in held:
         with closing(Checkpoint(comm, path)) as saved:

@@ -31,22 +31,6 @@ _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 type Sections = dict[str, dict[str, np.ndarray]]
 
 
-def require_writable(V: fem.FunctionSpace) -> None:
-    """Raise unless the functions of V can go into an output folder."""
-    element = V.ufl_element()
-    mesh = V.mesh
-    lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
-    if (
-        not lagrange
-        or V.value_shape not in ((), (mesh.geometry.dim,))
-        or mesh.geometry.dim != mesh.topology.dim
-    ):
-        raise InputError(
-            "an output folder needs a continuous Lagrange space of scalars or of vectors in space, on a flat "
-            "domain. For a mixed space, use the problem's own solve() or steps()"
-        )
-
-
 class FieldWriter:
     """Writes snapshots of functions on any spaces of one mesh.
 

@@ -9,7 +9,9 @@ class Quasistatic:
     """The stepper of a problem without a mass.
 
     Args:
+        system: What is solved.
         time: None for a stationary problem.
+        options: The solver's.
         iterated: A step takes several solves with one matrix.
         start_differs: The static start, of length 0, has another matrix than the steps.
     """
@@ -30,10 +32,8 @@ class Quasistatic:
         )
 
     def attempt(self, state: State, t: float, dt: float) -> Solution:
-        # A solver keeps its factors for the first matrix that it sees.
-        solver = (
-            InclusionSolver(self.system.unknowns, self.options)
-            if self.start_differs and not dt
-            else self.solver
-        )
+        """The equilibrium at the time t that is reached from the state."""
+        solver = self.solver
+        if self.start_differs and not dt:  # a solver keeps its factors for the first matrix that it sees
+            solver = InclusionSolver(self.system.unknowns, self.options)
         return self.system.solve(solver, self.system.operator(t), t, state.x)

@@ -17,95 +17,119 @@ from hvi_dolfinx.solver import (
     AffineOperator,
     Body,
     Constraints,
+    Discs,
     InclusionSolver,
+    NodalLaw,
     Operator,
     Solution,
     Solver,
     Unknowns,
 )
-from hvi_dolfinx.solver.algebra import diagonal, dot, from_rows, rows_of, times
+from hvi_dolfinx.solver.algebra import (
+    diagonal,
+    dot,
+    from_rows,
+    preconditioner_of,
+    rows_of,
+    set_preconditioner,
+    times,
+)
 from hvi_dolfinx.stepping.system import State, System
 from hvi_dolfinx.stepping.tableaux import Tableau
 from hvi_dolfinx.stepping.time import Time
 
 
 class RungeKutta:
+    """The stepper of a stiffly accurate scheme. The methods are collective.
+
+    Args:
+        system: What is stepped.
+        time: The steps.
+        tableau: The scheme.
+        options: The solver's.
+
+    Attributes:
+        rates: Ã / k, for the last step's length k.
+    """
+
     def __init__(self, system: System, time: Time, tableau: Tableau, options: Solver) -> None:
         self.system = system
         self.tableau = tableau
-        self.stages, self.comm = len(tableau.b), system.unknowns.comm
+        self.stages = len(tableau.b)
+        self.comm = system.unknowns.comm
         self._length = time._length
         self.rates = tableau._scaled / self._length
         unknowns = _stacked(system.unknowns, self.stages)
         self.solver = InclusionSolver(
             unknowns, options, repeated=time._count > 3, constant=system.constant, evolving=True
         )
+        # The last of each, with what it was made from: the solver keeps its factors for the same object.
         self._matrix: tuple[Sequence, PETSc.Mat] | None = None
         self._constraints: tuple[Sequence, Constraints] | None = None
 
     def attempt(self, state: State, t: float, dt: float) -> Solution:
+        """The solution at the time t, which is dt after the state's: that of the last stage."""
         if dt != self._length:
             self._length = dt
             self.rates = self.tableau._scaled / dt
             self._matrix = None
-        x = state.x
-        s, b = self.stages, self.tableau.b
         moments = [*(state.time + c * dt for c in self.tableau.c[:-1]), t]
         masses = [self.system.mass(moment) for moment in moments]
         operators = [self.system.operator(moment) for moment in moments]
-        operator: Operator
-        operator = stages = _Stages(self, masses, operators, x)
-        if all(isinstance(each, AffineOperator) for each in operators):
-            affine: list = operators
-            loads = [
-                rate * times(mass, x) + (each.load if s == 1 else weight * each.load)
-                for rate, mass, weight, each in zip(self.rates.sum(axis=1), masses, b, affine, strict=True)
-            ]
-            matrix = self.matrix(masses, [each.matrix for each in affine])
-            operator = AffineOperator(stages.fields, matrix, _interleaved(loads), precise=stages)
-        if s == 1:
-            solution = self._solve(operator, t, x)
+        stages = _Stages(self, masses, operators, state.x)
+        operator = self._as_affine(stages) or stages
+        if self.stages == 1:
+            solution = self._solve(operator, t, state.x)
             return replace(solution, smooth_energy=partial(stages.energy, solution.x, solution.force))
         constraints = [self.system.constraints(moment) for moment in moments]
-        solution = self.solver.solve(operator, self._joined(constraints), np.repeat(x, s))
-        last, final = slice(s - 1, None, s), self.solver.smoothed(constraints[-1])
-        force = solution.force[last] / b[-1]
-        return replace(solution, x=solution.x[last].copy(), force=force, constraints=final, stable=None)
+        if self._constraints is None or not _same(constraints, self._constraints[0]):
+            self._constraints = (constraints, _joined(constraints, self.tableau.b))
+        solution = self.solver.solve(operator, self._constraints[1], np.repeat(state.x, self.stages))
+        last = slice(self.stages - 1, None, self.stages)
+        return replace(
+            solution,
+            x=solution.x[last].copy(),
+            force=solution.force[last] / self.tableau.b[-1],
+            constraints=self.solver.smoothed(constraints[-1]),
+            stable=None,
+        )
+
+    def _as_affine(self, stages: "_Stages") -> AffineOperator | None:
+        """The stage equations as a matrix and a load, if the operator is affine."""
+        affine = [each for each in stages.operators if isinstance(each, AffineOperator)]
+        if len(affine) < self.stages:
+            return None
+        rows = zip(self.rates.sum(axis=1), stages.masses, self.tableau.b, affine, strict=True)
+        loads = [rate * times(mass, stages.old) + b * each.load for rate, mass, b, each in rows]
+        matrix = self.matrix(stages.masses, [each.matrix for each in affine])
+        return AffineOperator(stages.fields, matrix, _interleaved(loads), precise=stages)
 
     def _solve(self, operator: Operator, t: float, x: np.ndarray) -> Solution:
         """The inclusion of a step of one stage."""
         return self.system.solve(self.solver, operator, t, x)
 
     def matrix(self, masses: list[PETSc.Mat], stiffnesses: list) -> PETSc.Mat:
-        parts = [*masses, *stiffnesses]
+        """The Jacobian of the stage equations, from the mass and the operator's Jacobian at each stage."""
+        preconditioners = [preconditioner_of(each) for each in stiffnesses]
+        parts = [*masses, *stiffnesses, *preconditioners]
         if self._matrix is None or not _same(parts, self._matrix[0]):
-            if self.stages == 1:
-                matrix = stiffnesses[0].copy()
-                matrix.axpy(self.rates[0, 0], masses[0], PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            else:
-                blocks = []
-                for unit, rate, weight, mass, stiffness in zip(
-                    np.eye(self.stages), self.rates, self.tableau.b, masses, stiffnesses, strict=True
-                ):
-                    blocks.append(sp.kron(rows_of(mass), np.outer(unit, rate), "csr"))
-                    blocks.append(sp.kron(rows_of(stiffness), sp.diags_array(weight * unit), "csr"))
-                matrix = from_rows(self.comm, sp.csr_array(sum(blocks)))
-            self._matrix = parts, matrix
+            matrix = self._combined(masses, stiffnesses)
+            if preconditioners[0] is not None:
+                set_preconditioner(matrix, self._combined(masses, preconditioners))
+            self._matrix = (parts, matrix)
         return self._matrix[1]
 
-    def _joined(self, stages: list[Constraints]) -> Constraints:
-        if self._constraints is None or not _same(stages, self._constraints[0]):
-            laws = [
-                replace(each, nodes=each.nodes * self.stages + i, weights=each.weights * self.tableau.b[i])
-                for i, stage in enumerate(stages)
-                for each in stage.laws
-            ]
-            lower, upper = (
-                _interleaved([each.lower for each in stages]),
-                _interleaved([each.upper for each in stages]),
-            )
-            self._constraints = stages, Constraints(lower, upper, laws)
-        return self._constraints[1]
+    def _combined(self, masses: list[PETSc.Mat], stiffnesses: list) -> PETSc.Mat:
+        """The matrix with the blocks Ãᵢⱼ Mᵢ / k + δᵢⱼ bᵢ Kᵢ."""
+        if self.stages == 1:
+            matrix = stiffnesses[0].copy()
+            matrix.axpy(self.rates[0, 0], masses[0], PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            return matrix
+        blocks = []
+        for i, unit in enumerate(np.eye(self.stages)):
+            blocks.append(sp.kron(rows_of(masses[i]), np.outer(unit, self.rates[i]), "csr"))
+            blocks.append(sp.kron(rows_of(stiffnesses[i]), sp.diags_array(self.tableau.b[i] * unit), "csr"))
+        return from_rows(self.comm, sp.csr_array(sum(blocks)))
 
 
 class _Stages(Operator):
@@ -169,7 +193,36 @@ class _Stages(Operator):
         return dot(self.scheme.comm, inertia, change) / 2 + self.operators[0].energy(x, force - inertia)
 
 
+def _joined(stages: list[Constraints], weights: np.ndarray) -> Constraints:
+    """The constraints of all stages, on their interleaved unknowns. The laws of stage i weigh bᵢ."""
+    count = len(stages)
+
+    def interleaved_laws(by_stage: list[list[NodalLaw]]) -> list[NodalLaw]:
+        return [
+            replace(law, nodes=law.nodes * count + i, weights=law.weights * weights[i])
+            for i, laws in enumerate(by_stage)
+            for law in laws
+        ]
+
+    def interleaved_rows(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.stack(arrays, axis=1).reshape(-1, arrays[0].shape[1])
+
+    discs = None
+    if own := [each.discs for each in stages if each.discs]:
+        discs = Discs(
+            vectors=interleaved_rows([each.vectors * count + i for i, each in enumerate(own)]),
+            centre=interleaved_rows([each.centre for each in own]),
+            stretch=interleaved_rows([each.stretch for each in own]),
+            laws=interleaved_laws([each.laws for each in own]),
+            upper=_interleaved([each.largest for each in own]),
+        )
+    lower = _interleaved([each.lower for each in stages])
+    upper = _interleaved([each.upper for each in stages])
+    return Constraints(lower, upper, interleaved_laws([each.laws for each in stages]), discs)
+
+
 def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:
+    """The unknowns of all stages."""
     if stages == 1:
         return unknowns
 

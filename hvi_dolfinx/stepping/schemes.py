@@ -8,6 +8,7 @@ from hvi_dolfinx.stepping.truncation import Explicit, ImplicitTruncation
 
 
 def stepper_for(system: System, time: Time, options: Solver) -> Stepper:
+    """The stepper of `time.scheme` for a system with a mass. Collective."""
     if time._tableau is not None:
         return RungeKutta(system, time, time._tableau, options)
     if time.scheme == "implicit-truncation":

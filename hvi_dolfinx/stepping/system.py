@@ -35,11 +35,17 @@ class System(Protocol):
     unknowns: Unknowns
     constant: bool  # no matrix depends on time
 
-    def mass(self, t: float) -> PETSc.Mat: ...
+    def mass(self, t: float) -> PETSc.Mat:
+        """The matrix of the time derivative."""
+        ...
 
-    def operator(self, t: float) -> Operator: ...
+    def operator(self, t: float) -> Operator:
+        """The smooth part."""
+        ...
 
-    def constraints(self, t: float) -> Constraints: ...
+    def constraints(self, t: float) -> Constraints:
+        """The laws, bounds and prescribed values."""
+        ...
 
     def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
         """Solve operator + constraints(t) ∋ 0 from x, also where the laws follow their own multipliers."""
@@ -47,6 +53,8 @@ class System(Protocol):
 
 
 class Stepper(Protocol):
+    """Turns a step into an inclusion, and has its `solver` solve that."""
+
     solver: InclusionSolver
 
     def attempt(self, state: State, t: float, dt: float) -> Solution:

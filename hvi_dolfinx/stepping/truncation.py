@@ -21,11 +21,17 @@ class Explicit:
     """M (Uⁿ⁺¹ - Uⁿ) / k + E(tₙ, Uⁿ) + ∂j(Uⁿ⁺¹) + N(Uⁿ⁺¹) ∋ 0.
 
     With the mass lumped and no law, the solution is a clip: the truncation method. With the consistent
-    mass it is the L² projection scheme.
+    mass it is the L² projection scheme. The methods are collective.
+
+    Raises:
+        InputError: If the operator is not linear and symmetric, or the step is too long to be stable.
     """
 
     def __init__(self, system: System, time: Time, options: Solver, lumped: bool) -> None:
-        self.system, self.time, self.lumped, self.comm = system, time, lumped, system.unknowns.comm
+        self.system = system
+        self.time = time
+        self.lumped = lumped
+        self.comm = system.unknowns.comm
         if lumped and system.unknowns.degree > 1:
             raise InputError("the truncation method is for degree 1", "time.scheme")
         self.solver = InclusionSolver(
@@ -37,6 +43,7 @@ class Explicit:
         self._operator(time._start, time._length)
 
     def attempt(self, state: State, t: float, dt: float) -> Solution:
+        """The solution at the time t, which is dt after the state's."""
         x = state.x
         operator = self._operator(state.time, dt)
         force = operator.residual(x)
@@ -52,14 +59,17 @@ class Explicit:
         return Solution(new, self._diagonal * (new - free), constraints, 0.0, 0)
 
     def _operator(self, t: float, dt: float) -> AffineOperator:
-        operator, mass = self.system.operator(t), self.system.mass(t)
+        """E(t, ·). It also makes M / k, if that has changed, and checks the step's stability."""
+        operator = self.system.operator(t)
+        mass = self.system.mass(t)
         if not isinstance(operator, AffineOperator):
             raise InputError(
                 "an explicit scheme needs a linear operator: choose an implicit one", "time.scheme"
             )
         if mass is not self._mass or operator.matrix is not self._stiffness or dt != self._length:
             self._length = dt
-            self._mass, self._stiffness = mass, operator.matrix
+            self._mass = mass
+            self._stiffness = operator.matrix
             self._diagonal = times(mass, np.ones(self.system.unknowns.size)) / dt
             if anywhere(self.comm, (self._diagonal <= 0).any()):
                 raise InputError("an explicit scheme needs a positive capacity everywhere", "time.scheme")
@@ -72,6 +82,7 @@ class Explicit:
         return operator
 
     def _require_stable(self, stiffness: PETSc.Mat, free: np.ndarray) -> None:
+        """Raise unless the eigenvalues of k M⁻¹ K on the free unknowns are at most 2."""
         if not is_symmetric(self.comm, stiffness, self._diagonal):
             raise InputError(
                 "no stable explicit step is known with a velocity: choose an implicit scheme", "time.scheme"
@@ -83,11 +94,11 @@ class Explicit:
         growth = Pencil(self.comm, self._inertia, free).largest(stiffness, 1e-5) * (1 + 1e-5)
         growth = min(growth, gershgorin) if self.lumped else growth
         if growth > 2:
-            k, limit = self._length, 2 * self._length / growth
+            limit = 2 * self._length / growth
             unit = 10.0 ** (math.floor(math.log10(limit)) - 3)
             raise InputError(
-                f"the step {k:.4g} is unstable for this explicit scheme: the largest stable step is "
-                f"{math.floor(limit / unit) * unit:.4g}, "
+                f"the step {self._length:.4g} is unstable for this explicit scheme: the largest stable "
+                f"step is {math.floor(limit / unit) * unit:.4g}, "
                 f"which takes {math.ceil(self.time._count * self.time._length / limit)} steps",
                 "time.steps" if self.time.step is None else "time.step",
             )
@@ -109,6 +120,7 @@ class ImplicitTruncation(RungeKutta):
         return self.solver.solve(operator, unbounded, x)
 
     def attempt(self, state: State, t: float, dt: float) -> Solution:
+        """The clipped solution, with the force of the clip as the bounds' reaction."""
         heat = super().attempt(state, t, dt)
         bounds = self.system.constraints(t)
         new = np.clip(heat.x, bounds.lower, bounds.upper)

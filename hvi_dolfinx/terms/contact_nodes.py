@@ -1,17 +1,20 @@
 """Where terms on a normal or a slip meet the unknowns."""
 
+from collections.abc import Sequence
+
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.fem.data import position
-from hvi_dolfinx.fem.facets import Facets
 from hvi_dolfinx.fem.space import Space, global_dofs
-from hvi_dolfinx.parallel import agreed, anywhere, lasting, warn
-from hvi_dolfinx.solver.algebra import deliver, from_rows
-from hvi_dolfinx.terms.frames import build_frames, group_sides, side_axes
+from hvi_dolfinx.parallel import agreed, anywhere, warn
+from hvi_dolfinx.solver.algebra import deliver
+from hvi_dolfinx.terms.contact_entry import ContactEntry
+from hvi_dolfinx.terms.frames import SEVERAL_SLOTS, build_frames, group_sides, side_axes
+
+_SIDES_PER_NODE = 16  # more than a node can have; checkpoints depend on this number
 
 
 class ContactNodes:
@@ -21,72 +24,138 @@ class ContactNodes:
     state. A *side* joins a node's corners that have nearly one normal. A *node* has a frame.
 
     Args:
-        whole: The space of u.
-        V: That of the vector, which is u or a part of it.
-        dofs: For each owned node of V, the degrees of freedom that it has in `whole`.
-        facets, has_friction, entry_keys: For each entry.
-        prescribed: Flags the owned degrees of freedom of `whole`.
+        plain: The unknowns before the nodes are turned.
+        V: The space of the vector, which is u or a part of it.
+        dofs: For each owned node of V, the unknowns of its components.
+        entries: Their facets are seen by V.
+        prescribed: Flags the unknowns that have a Dirichlet condition.
+
+    Attributes:
+        space: The unknowns, with each contact node turned into its frame.
+        vectors: V, with its own degrees of freedom as unknowns.
+        nodes, dofs, prescribed, frames: For each node: its number in V, its unknowns, which of its Cartesian
+            components are prescribed, and its frame.
+        side_node, unknowns, area, normals, has_friction, stretch, axes: For each side: its node, that node's
+            unknowns, its weight and unit normal, whether friction acts, and how its slip is stretched.
+        side, corner_nodes, entry, weights, points: For each corner: its side, its node in V, the number of
+            its entry, its weight and its position.
     """
 
     def __init__(
         self,
-        whole: fem.FunctionSpace,
+        plain: Space,
         V: fem.FunctionSpace,
         dofs: np.ndarray,
-        facets: list[Facets],
-        has_friction: list[bool],
+        entries: Sequence[ContactEntry],
         prescribed: np.ndarray,
-        entry_keys: list[str],
     ) -> None:
         self.vectors = Space(V)
-        self.comm, self.dim = lasting(V.mesh.comm), V.dofmap.index_map_bs
+        self.comm = plain.comm
+        self.dim = V.dofmap.index_map_bs
+        facets = [entry.facets for entry in entries]
+        owned_nodes, facet_keys = self._gather_corners(entries)
+        self.weights = self._to_owners([each.weights.ravel() for each in facets])
+        self.points = self._to_owners([each.points.reshape(-1, self.dim) for each in facets])
+        normals = self._to_owners([each.normals.reshape(-1, self.dim) for each in facets])
+
+        self.nodes, node = np.unique(owned_nodes, return_inverse=True)
+        self.dofs = dofs[self.nodes]
+        self.prescribed = prescribed[self.dofs]
+        labels = np.column_stack([node, group_sides(node, self.entry, normals)])
+        sides, self.side = np.unique(labels, axis=0, return_inverse=True)
+        self.side_node = sides[:, 0]
+        self.unknowns = self.dofs[self.side_node]
+        self.corner_nodes = self.nodes[node]
+
+        # Two entries on one facet add their laws, but it has its area only once.
+        _, first, place = np.unique(
+            np.column_stack([node, facet_keys]), axis=0, return_index=True, return_inverse=True
+        )
+        areas = np.zeros(len(node))
+        areas[first] = self.weights[first]
+        self.area = self.by_side(areas)
+        self.normals = np.column_stack([self.by_side(areas * each) for each in normals.T])
+        self.normals /= np.linalg.norm(self.normals, axis=1, keepdims=True)
+        with_friction = np.array([entry.friction is not None for entry in entries])[self.entry]
+        self.has_friction = self.by_side(with_friction) > 0
+        self.stretch, grains = self._stretches(entries, with_friction, place)
+
+        self.frames = build_frames(self.prescribed, self.side_node, sides[:, 1], self.normals, grains)
+        self.axes = side_axes(self.frames, self.side_node, self.normals, self.has_friction, self.stretch)
+        self._require_resolved(entries)
+        turned = Space(
+            plain.V, self._turning(plain, self.frames.inverse), self._turning(plain, self.frames.rows)
+        )
+        self.space = plain.followed_by(turned)
+
+    def _gather_corners(self, entries: Sequence[ContactEntry]) -> tuple[np.ndarray, np.ndarray]:
+        """Send each corner to the owner of its node. Returns the node and the facet's key of each arrival."""
+        V = self.vectors.V
+        facets = [entry.facets for entry in entries]
         self._per_facet = facets[0].dofs.shape[1]
         numbers = global_dofs(V)[np.concatenate([each.dofs.ravel() for each in facets])]
         starts = np.cumsum([0, *self.comm.allgather(V.dofmap.index_map.size_local)])
         self._owners = np.searchsorted(starts, numbers, "right") - 1
-        numbers, entry, keys, weights, normals, points = deliver(
-            self.comm,
-            self._owners,
-            numbers,
-            np.repeat(np.arange(len(facets)), [each.dofs.size for each in facets]),
-            np.concatenate([each.keys for each in facets]).repeat(self._per_facet),
-            np.concatenate([each.weights.ravel() for each in facets]),
-            np.concatenate([each.normals.reshape(-1, self.dim) for each in facets]),
-            np.concatenate([each.points.reshape(-1, self.dim) for each in facets]),
-        )
-        self._order = order = np.lexsort((keys, entry, numbers))  # the same on any number of ranks
-        self.entry, self.weights, self.points, normals = (
-            entry[order],
-            weights[order],
-            points[order],
-            normals[order],
-        )
-        self.nodes, node = np.unique(numbers[order] - starts[self.comm.rank], return_inverse=True)
-        pairs, self.side = np.unique(
-            np.column_stack([node, group_sides(node, self.entry, normals)]), axis=0, return_inverse=True
-        )
-        self.side_node, side_numbers = pairs.T
-        self.dofs = dofs[self.nodes]
-        self.corner_nodes = self.nodes[self.side_node[self.side]]
+        entry = np.repeat(np.arange(len(facets)), [each.dofs.size for each in facets])
+        keys = np.concatenate([each.keys for each in facets]).repeat(self._per_facet)
+        numbers, entry, keys = deliver(self.comm, self._owners, numbers, entry, keys)
+        self._order = np.lexsort((keys, entry, numbers))  # the same on any number of ranks
+        self.entry = entry[self._order]
+        return numbers[self._order] - starts[self.comm.rank], keys[self._order]
 
-        # Two entries on one facet add their laws, but it has its area only once.
-        once = np.zeros(len(node), bool)
-        once[np.unique(np.column_stack([node, keys[order]]), axis=0, return_index=True)[1]] = True
-        self.area = self.by_side(self.weights * once)
-        self.normals = np.column_stack([self.by_side(self.weights * once * each) for each in normals.T])
-        self.normals /= np.linalg.norm(self.normals, axis=1, keepdims=True)
-        self.prescribed = prescribed[self.dofs]  # by Cartesian component
-        self.frames = build_frames(self.prescribed, self.side_node, side_numbers, self.normals)
-        self.rubs = self.by_side(np.array(has_friction, float)[self.entry]) > 0
-        self.axes = side_axes(self.frames, self.side_node, self.normals, self.rubs)
-        self.unknowns = self.dofs[self.side_node]  # of each side
+    def _to_owners(self, by_entry: list[np.ndarray]) -> np.ndarray:
+        """Values at the nodes of this rank's facets, as values at the corners."""
+        return deliver(self.comm, self._owners, np.concatenate(by_entry))[0][self._order]
+
+    def _stretches(
+        self, entries: Sequence[ContactEntry], with_friction: np.ndarray, place: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each side, the symmetric matrix that stretches its slip, and a principal tangent of it, or 0.
+
+        Args:
+            entries: As for the class.
+            with_friction: Flags the corners whose entry has a friction law.
+            place: For each corner, a number that it shares with those of the same facet and node.
+        """
+        count = len(self.side_node)
+        identity = np.tile(np.eye(self.dim), (count, 1, 1))
+        if all(entry.stretch is None for entry in entries):
+            return identity, np.zeros((count, self.dim))
+        metrics = self._to_owners([entry.slip_metric() for entry in entries])
+        weights = self.weights * with_friction
+
+        def means(groups: np.ndarray) -> np.ndarray:
+            sums = np.zeros((groups.max(initial=-1) + 1, self.dim, self.dim))
+            np.add.at(sums, groups, weights[:, None, None] * metrics)
+            return sums / np.bincount(groups, weights).clip(1e-300)[:, None, None]
+
+        def differing(groups: np.ndarray) -> np.ndarray:
+            departure = np.abs(means(groups)[groups] - metrics).max(axis=(1, 2))
+            return with_friction & (departure > 1e-9 * np.abs(metrics).max(axis=(1, 2)))
+
         with agreed(self.comm):
-            if (crowded := (self.axes.normal_slot == -2)[self.side]).any():
+            if (clash := differing(place)).any():
+                last = entries[self.entry[clash].max()]
+                raise InputError("friction laws on the same facets must have the same stretch", last.key)
+        if anywhere(self.comm, differing(self.side).any()):
+            warn(self.comm, "where entries with different stretches meet, the nodes take the mean of them")
+        metric = np.where(self.has_friction[:, None, None], means(self.side), identity)
+        values, vectors = np.linalg.eigh(metric)
+        root = (vectors * np.sqrt(values)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        # In the tangent plane, either principal direction makes the two stretched tangents orthogonal.
+        projection = identity - self.normals[:, :, None] * self.normals[:, None, :]
+        grains = np.linalg.eigh(projection @ metric @ projection)[1][:, :, -1]
+        return root, grains * self.has_friction[:, None]
+
+    def _require_resolved(self, entries: Sequence[ContactEntry]) -> None:
+        """Refuse or warn of the nodes at which a frame cannot hold all the conditions."""
+        with agreed(self.comm):
+            if (crowded := (self.axes.normal_slot == SEVERAL_SLOTS)[self.side]).any():
                 i = int(np.argmax(crowded))
                 raise InputError(
                     f"more sides meet at {position(self.points[i], self.dim)} than the node has directions: "
                     "round that tip, or leave a side out with `within`",
-                    entry_keys[self.entry[i]],
+                    entries[self.entry[i]].key,
                 )
         if anywhere(self.comm, self.axes.reduced.any()):
             warn(
@@ -94,21 +163,22 @@ class ContactNodes:
                 "where rubbing sides meet in an edge or an oblique corner, "
                 "friction at those nodes resists only the slip along the edge",
             )
-        self.space = Space(
-            whole, self._turning(whole, self.frames.inverse), self._turning(whole, self.frames.rows)
-        )
 
     def by_side(self, values: np.ndarray) -> np.ndarray:
+        """The sum over each side's corners. Not collective."""
         return np.bincount(self.side, values, len(self.side_node)).astype(float)
+
+    def side_means(self, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """The weighted mean over each side's corners that are `counted`, or 0. Not collective."""
+        weights = self.weights * counted
+        return self.by_side(weights * values) / self.by_side(weights).clip(1e-300)
 
     def at_corners(self, per_facet: list[np.ndarray]) -> np.ndarray:
         """A value for each facet of each entry, brought to the corners."""
-        return deliver(self.comm, self._owners, np.concatenate(per_facet).repeat(self._per_facet))[0][
-            self._order
-        ]
+        return self._to_owners([values.repeat(self._per_facet) for values in per_facet])
 
     def slots(self, components: np.ndarray) -> np.ndarray:
-        """The unknowns that some prescribed Cartesian components became."""
+        """The unknowns that some prescribed Cartesian components became. Not collective."""
         table = np.arange(self.space.size)
         table[self.dofs] = np.take_along_axis(self.dofs, self.frames.slots, axis=1)
         return table[components]
@@ -116,19 +186,13 @@ class ContactNodes:
     def side_keys(self) -> np.ndarray:
         """A number for each side that is the same on any number of ranks."""
         number = np.arange(len(self.side_node)) - np.searchsorted(self.side_node, self.side_node)
-        return self.vectors.node_keys[self.nodes[self.side_node]] * 16 + number
+        return self.vectors.node_keys[self.nodes[self.side_node]] * _SIDES_PER_NODE + number
 
-    def _turning(self, whole: fem.FunctionSpace, matrices: np.ndarray) -> PETSc.Mat:
+    def _turning(self, plain: Space, matrices: np.ndarray) -> PETSc.Mat:
         """The identity, but for one of these matrices at each node."""
-        nodes = whole.dofmap.index_map
-        block = whole.dofmap.index_map_bs
-        others = np.setdiff1d(np.arange(nodes.size_local * block), self.dofs)
+        first = plain.V.dofmap.index_map.local_range[0] * plain.block
+        others = np.setdiff1d(np.arange(plain.owned), self.dofs)
         rows = np.r_[others, self.dofs.repeat(self.dim)]
-        columns = np.r_[others, np.tile(self.dofs, self.dim).ravel()] + nodes.local_range[0] * block
+        columns = np.r_[others, np.tile(self.dofs, self.dim).ravel()] + first
         values = np.r_[np.ones(len(others)), matrices.ravel()]
-        matrix = sp.csr_array(
-            (values, (rows, columns)), (nodes.size_local * block, nodes.size_global * block)
-        )
-        if block > 1:  # with whole blocks stored, so that products keep them
-            matrix = matrix.tobsr((block, block)).tocsr()
-        return from_rows(self.comm, matrix, block=block)
+        return plain.square_matrix(rows, columns, values)

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.expressions.tree import COORDINATES, restricted
+from hvi_dolfinx.laws import Law
 from hvi_dolfinx.parallel import total
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.traces import Trace
@@ -45,16 +46,14 @@ def contact_multipliers(terms: ContactTerms) -> dict[Any, fem.Function]:
     found = terms.tractions
     result = {}
     for k, entry in enumerate(terms.entries):
-        weights = nodes.weights * (nodes.entry == k)
         for part, name in entry.multipliers.items():
-            by_corner = np.zeros(len(weights))
-            if found is not None:
-                by_corner = (
-                    found.friction
-                    if part == "friction"
-                    else found.normal + found.rigid[nodes.side] * entry.bounded
-                )
-            by_side = nodes.by_side(weights * by_corner) / nodes.by_side(weights).clip(1e-300)
+            if found is None:
+                by_corner = np.zeros(len(nodes.side))
+            elif part == "friction":
+                by_corner = found.friction
+            else:
+                by_corner = found.normal + found.rigid[nodes.side] * entry.bounded
+            by_side = nodes.side_means(by_corner, nodes.entry == k)
             result[name] = on_nodes(terms, f"multiplier_{name}", by_side)
     return result
 
@@ -88,9 +87,8 @@ def contact_totals(terms: ContactTerms) -> dict[str, float]:
         for entry, vector in zip(terms.entries, sums.tolist(), strict=True)
         for axis, value in zip(COORDINATES, vector, strict=False)
     }
-    return result | {
-        "contact_measure": float(total(terms.comm, nodes.area @ (found.closed | (found.pressure > 0))))
-    }
+    pressing = found.closed | (found.pressure > 0)
+    return result | {"contact_measure": float(total(terms.comm, nodes.area @ pressing))}
 
 
 def contact_traces(terms: ContactTerms, t: float) -> list[Trace]:
@@ -99,28 +97,40 @@ def contact_traces(terms: ContactTerms, t: float) -> list[Trace]:
     found = terms.tractions
     if found is None:
         return []
-    given = terms.variables(t, terms.pressure)
+    given = terms.variables(t)
     lower, upper = terms.limits(t)
+    unbounded = np.full(len(nodes.side), np.inf)
+    side = nodes.side
+    # Where the motion is prescribed, the support takes any force.
+    no_normal_motion = ~terms.normal_map.moves[side]
+    friction = np.where(nodes.axes.moving.any(axis=1)[side], found.friction, np.nan)
+
+    def trace(k: int, part: str, argument: str, law: Law | None, **by_corner: np.ndarray) -> Trace:
+        own = np.flatnonzero(nodes.entry == k)
+        if not terms.entries[k].variables:  # the corners of a side then agree
+            own = own[np.unique(side[own], return_index=True)[1]]
+        return Trace(
+            name=f"{terms.entries[k].name} {part}",
+            argument=argument,
+            dim=nodes.dim - 1,
+            law=law,
+            points=np.pad(nodes.points[own], ((0, 0), (0, 3 - nodes.dim))),
+            variables=restricted({name: given[name] for name in (law._variables if law else ())}, own),
+            **{name: array[own] for name, array in by_corner.items()},
+        )
+
     result = []
     for k, entry in enumerate(terms.entries):
-        own = np.flatnonzero(nodes.entry == k)
-        if not entry.variables:  # the corners of a side then agree
-            own = own[np.unique(nodes.side[own], return_index=True)[1]]
-        side = nodes.side[own]
-        none = np.full(len(own), np.inf)
-        points = np.pad(nodes.points[own], ((0, 0), (0, 3 - nodes.dim)))
-        pressure = found.normal[own] + found.rigid[side] * entry.bounded
-        pressure[nodes.axes.normal_slot[side] < 0] = np.nan  # prescribed, so the support takes any force
-        friction = np.where(nodes.axes.moving.any(axis=1)[side], found.friction[own], np.nan)
-        for part, argument, law, *arrays in (
-            ("normal", "un", entry.normal, found.un[side], pressure, lower[own], upper[own]),
-            ("friction", "ut", entry.friction, found.ut[side], friction, -none, none),
-        ):
-            if law is not None or (part == "normal" and entry.bounded):
-                values, selected, low, high = arrays
-                variables = restricted({each: given[each] for each in (law._variables if law else ())}, own)
-                name = f"{entry.name} {part}"
-                result.append(
-                    Trace(name, argument, nodes.dim - 1, law, points, values, selected, low, high, variables)
-                )
+        if entry.normal is not None or entry.bounded:
+            pressure = np.where(no_normal_motion, np.nan, found.normal + found.rigid[side] * entry.bounded)
+            arrays = {"values": found.un[side], "multipliers": pressure, "lower": lower, "upper": upper}
+            result.append(trace(k, "normal", "un", entry.normal, **arrays))
+        if (law := terms.friction_laws[k]) is not None:
+            arrays = {
+                "values": found.ut[side],
+                "multipliers": friction,
+                "lower": -unbounded,
+                "upper": unbounded,
+            }
+            result.append(trace(k, "friction", "ut", law, **arrays))
     return result

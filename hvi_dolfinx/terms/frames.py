@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 # Facets at a node whose normals differ by more than this make a corner. Separate entries make one sooner.
-_SMOOTH, _SMOOTH_ACROSS = np.cos(np.radians(44)), np.cos(np.radians(20))
-_TINY = 1e-7
+_SMOOTH = np.cos(np.radians(44))
+_SMOOTH_ACROSS = np.cos(np.radians(20))
+_TINY = 1e-7  # a cosine or a length of a unit vector's part that counts as zero
 
-PRESCRIBED, NORMAL, TANGENT = range(3)
+PRESCRIBED, NORMAL, TANGENT = range(3)  # the kinds of a row of B
+NO_SLOT = -1
+SEVERAL_SLOTS = -2
 
 
 def group_sides(nodes: np.ndarray, entries: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -31,76 +34,109 @@ def group_sides(nodes: np.ndarray, entries: np.ndarray, normals: np.ndarray) -> 
 
 @dataclass
 class Frames:
-    """B, its inverse and the kind of each row, for each contact node."""
+    """The frame of each contact node.
+
+    Attributes:
+        rows, inverse: B and its inverse.
+        kinds: That of each row.
+        slots: The row that each prescribed axis became.
+    """
 
     rows: np.ndarray
     inverse: np.ndarray
     kinds: np.ndarray
-    slots: np.ndarray  # the row that each prescribed axis became
+    slots: np.ndarray
 
 
 def build_frames(
-    prescribed: np.ndarray, side_nodes: np.ndarray, side_numbers: np.ndarray, normals: np.ndarray
+    prescribed: np.ndarray,
+    side_nodes: np.ndarray,
+    side_numbers: np.ndarray,
+    normals: np.ndarray,
+    grains: np.ndarray,
 ) -> Frames:
-    """`prescribed` has a row of flags per node. The other arrays have a row per side."""
-    count, dim = prescribed.shape
-    rows, orthonormal = np.zeros((count, dim, dim)), np.zeros((count, dim, dim))
-    kinds, filled = np.zeros((count, dim), int), np.zeros(count, int)
+    """Fill each frame by Gram-Schmidt, skipping the vectors that depend on the earlier ones.
 
-    def remainder(nodes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return vectors - np.einsum(
-            "nrd,nr->nd", orthonormal[nodes], np.einsum("nrd,nd->nr", orthonormal[nodes], vectors)
-        )
+    Args:
+        prescribed: For each node, which of its Cartesian components are.
+        side_nodes, side_numbers: For each side, its node and its number among the sides there.
+        normals: That of each side.
+        grains: For each side, the direction that its first tangent should have, or zero for any.
+    """
+    count, dim = prescribed.shape
+    rows = np.zeros((count, dim, dim))
+    orthonormal = np.zeros((count, dim, dim))  # spans what the rows do
+    kinds = np.zeros((count, dim), int)
+    filled = np.zeros(count, int)
 
     def add(nodes: np.ndarray, vectors: np.ndarray, kind: int) -> None:
-        rest = remainder(nodes, vectors)
+        along = np.einsum("nrd,nd->nr", orthonormal[nodes], vectors)
+        rest = vectors - np.einsum("nrd,nr->nd", orthonormal[nodes], along)
         size = np.linalg.norm(rest, axis=1)
         new = (size > _TINY) & (filled[nodes] < dim)
-        nodes, unit = nodes[new], rest[new] / size[new, None]
+        nodes = nodes[new]
+        unit = rest[new] / size[new, None]
         rows[nodes, filled[nodes]] = unit if kind == TANGENT else vectors[new]
-        orthonormal[nodes, filled[nodes]], kinds[nodes, filled[nodes]] = unit, kind
+        orthonormal[nodes, filled[nodes]] = unit
+        kinds[nodes, filled[nodes]] = kind
         filled[nodes] += 1
 
     axes = np.eye(dim)
     for axis in range(dim):
         nodes = np.flatnonzero(prescribed[:, axis])
         add(nodes, np.tile(axes[axis], (len(nodes), 1)), PRESCRIBED)
-    for number in range(side_numbers.max(initial=-1) + 1):
-        add(side_nodes[side_numbers == number], normals[side_numbers == number], NORMAL)
+    for vectors, kind in ((normals, NORMAL), (grains, TANGENT)):
+        for number in range(side_numbers.max(initial=-1) + 1):
+            add(side_nodes[side_numbers == number], vectors[side_numbers == number], kind)
     for _ in range(dim):
         nodes = np.flatnonzero(filled < dim)
-        add(nodes, axes[(orthonormal[nodes] ** 2).sum(axis=1).argmin(axis=1)], TANGENT)
+        least_spanned = (orthonormal[nodes] ** 2).sum(axis=1).argmin(axis=1)
+        add(nodes, axes[least_spanned], TANGENT)
     return Frames(rows, np.linalg.inv(rows), kinds, np.cumsum(prescribed, axis=1) - 1)
 
 
 @dataclass
 class SideAxes:
-    """How each side's un and slip depend on its node's unknowns y.
+    """How each side's normal component and slip depend on its node's unknowns y.
 
-    un = normal · y. The slip vector is slip @ y, and its `moving` columns are orthogonal.
+    Attributes:
+        normal: un = normal · y.
+        normal_slot: The one free unknown in un; or NO_SLOT, or SEVERAL_SLOTS.
+        slip: ut = |slip @ y|. It includes the stretch of anisotropic friction.
+        moving: The columns of `slip` that are not zero and whose unknowns are free. They are orthogonal.
+        reduced: Where friction sees only the slip along an edge, since the columns would not be.
     """
 
     normal: np.ndarray
-    normal_slot: np.ndarray  # the one free unknown in un; -1 if there is none, -2 if there are several
+    normal_slot: np.ndarray
     slip: np.ndarray
     moving: np.ndarray
-    reduced: np.ndarray  # where friction sees only the slip along an edge
+    reduced: np.ndarray
 
 
-def side_axes(frames: Frames, side_nodes: np.ndarray, normals: np.ndarray, rubs: np.ndarray) -> SideAxes:
-    inverse, kinds, dim = frames.inverse[side_nodes], frames.kinds[side_nodes], normals.shape[1]
+def side_axes(
+    frames: Frames, side_nodes: np.ndarray, normals: np.ndarray, has_friction: np.ndarray, stretch: np.ndarray
+) -> SideAxes:
+    """The axes of sides with these nodes, normals, flags, and matrices that stretch the slip."""
+    inverse = frames.inverse[side_nodes]
+    kinds = frames.kinds[side_nodes]
+    dim = normals.shape[1]
     normal = np.einsum("sd,sdr->sr", normals, inverse)
-    normal = np.where(np.abs(normal) < _TINY, 0, np.where(np.abs(normal - 1) < 1e-12, 1, normal))
+    normal[np.abs(normal) < _TINY] = 0
+    normal[np.abs(normal - 1) < 1e-12] = 1
     free = (normal != 0) & (kinds != PRESCRIBED)
-    slot = np.select([free.sum(axis=1) == 1, free.any(axis=1)], [free.argmax(axis=1), -2], -1)
+    slot = np.select([free.sum(axis=1) == 1, free.any(axis=1)], [free.argmax(axis=1), SEVERAL_SLOTS], NO_SLOT)
+
     slip = inverse - normals[:, :, None] * normal[:, None, :]
     slip *= (np.linalg.norm(slip, axis=1) > _TINY)[:, None, :]
+    slip = stretch @ slip
     moving = slip.any(axis=1) & (kinds != PRESCRIBED)
-    gram = np.einsum("sdr,sdq->srq", slip, slip) * moving[:, :, None] * moving[:, None, :]
-    reduced = (np.abs(gram * (1 - np.eye(dim))) > _TINY).any(axis=(1, 2))
-    if dim == 3:  # the slip planes of two rubbing sides overlap in their edge
-        reduced |= np.bincount(side_nodes[rubs], minlength=len(frames.kinds))[side_nodes] > 1
-    reduced &= rubs
+    directions = slip * moving[:, None, :] / np.linalg.norm(slip, axis=1, keepdims=True).clip(1e-300)
+    cosines = np.einsum("sdr,sdq->srq", directions, directions) * (1 - np.eye(dim))
+    reduced = (np.abs(cosines) > _TINY).any(axis=(1, 2))
+    if dim == 3:  # the slip planes of two sides with friction overlap in their edge
+        reduced |= np.bincount(side_nodes[has_friction], minlength=len(frames.kinds))[side_nodes] > 1
+    reduced &= has_friction
     slip[reduced] *= (kinds[reduced] == TANGENT)[:, None, :]
     moving[reduced] &= kinds[reduced] == TANGENT
     return SideAxes(normal, slot, slip, moving, reduced)

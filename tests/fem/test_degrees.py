@@ -52,12 +52,43 @@ def test_bounds_hold_at_the_gauss_lobatto_points():
     assert u == pytest.approx(points[:, 0] ** 6)
 
 
-@pytest.mark.parametrize(
-    ("dim", "entry"), [(2, {"interior": [Interior(lower=0)]}), (3, {"boundary": [Boundary("top", lower=0)]})]
-)
-def test_a_node_without_weight_is_refused(dim, entry):
+@pytest.mark.parametrize(("dim", "degree"), [(2, 4), (3, 3)])
+def test_a_law_on_a_node_without_weight_is_refused(dim, degree):
+    sink = Interior(law=hvi.laws.one_way_wall(1))
     with pytest.raises(hvi.InputError, match="no positive quadrature weight"):
-        hvi.Diffusion(hvi.Mesh([[0] * dim, [1] * dim], 2), degree=2, **entry).solve()
+        hvi.Diffusion(hvi.Mesh([[0] * dim, [1] * dim], 1), degree=degree, interior=[sink]).solve()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_quadratic_simplices_hold_a_parabola_under_a_sink_and_a_wall(dim):
+    """The sink is 2 wherever u > 0, so u = 1 + x + x², which leaves the wall at x = 0 the flux 1 at u = 1."""
+    model = hvi.Diffusion(
+        hvi.Mesh([[0] * dim, [1] * dim], 2),
+        degree=2,
+        interior=[Interior(law=hvi.laws.threshold_flux(2), lower="x**2")],
+        boundary=[
+            Boundary("left", law=hvi.laws.one_way_wall(2, at=0.5)),
+            Boundary("right", value="2 + x**2"),
+        ],
+    )
+    points, u = gathered(model.solve().u)
+    assert u == pytest.approx(1 + points[:, 0] + points[:, 0] ** 2, abs=1e-9)
+
+
+@pytest.mark.parametrize("with_law", [False, True])
+def test_quadratic_triangles_beat_the_first_order_on_an_obstacle(with_law):
+    exact = "max(x + y / 3 - 0.61, 0)**2 * 0.9"
+    sink = hvi.laws.threshold_flux(2, below=2) if with_law else None
+    model = hvi.Diffusion(
+        hvi.Mesh(SQUARE, 4),
+        degree=2,
+        source=0 if with_law else -2,
+        interior=[Interior(law=sink, lower=0)],
+        boundary=[Boundary("all", value=exact)],
+    )
+    rows = hvi.study(model, cells=[4, 8, 16, 32], exact=exact).space
+    order = np.polyfit(*np.log([[row["h"], row["error"]] for row in rows]).T, 1)[0]
+    assert order == pytest.approx(1.5, abs=0.2)  # u is in H^s for s < 5/2
 
 
 def test_an_edge_takes_the_lower_degree_and_the_space_conforms():

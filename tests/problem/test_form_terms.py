@@ -251,12 +251,13 @@ def test_what_is_not_offered_is_refused_by_name():
         ("expected ds", {"terms": [hvi.Term(None, ufl.dx, upper=0, acts_on="normal")]}),
         ("no bounds", {"terms": [hvi.Term(None, floor, upper=0, acts_on="slip")]}),
         ("share nodes", {"terms": [slip, hvi.Term(None, floor, lower=0, component=1)]}),
-        ("preconditioner", {"P": F}),
+        ("P: expected a bilinear form", {"P": F}),
     ]:
         with pytest.raises(hvi.InputError, match=message):
             hvi.InequalityProblem(F, u, bcs=bcs, **keywords)
+    coulomb = hvi.Term(hvi.laws.coulomb(1), floor, acts_on="slip")
     with pytest.raises(hvi.InputError, match="backward Euler"):
-        hvi.EvolutionProblem(F, u, terms=[slip], time=hvi.Time(end=1, steps=2, scheme="radau-iia")).solve()
+        hvi.EvolutionProblem(F, u, terms=[coulomb], time=hvi.Time(end=1, steps=2, scheme="radau-iia")).solve()
     problem = hvi.InequalityProblem(F, u, bcs=bcs, terms=[slip])
     with pytest.raises(hvi.InputError, match="own forms"):
         hvi.study(problem)

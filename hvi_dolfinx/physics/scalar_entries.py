@@ -1,0 +1,126 @@
+"""The boundary and interior entries of diffusion, as terms, prescribed values and loads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.fem.assembly import Loads, depends_on
+from hvi_dolfinx.fem.bernstein import Basis, Prescribed
+from hvi_dolfinx.fem.data import Data
+from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
+from hvi_dolfinx.fem.nodal_values import NodalValues
+from hvi_dolfinx.fem.space import Space, measure, nodes_on
+from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.physics.entries import Boundary, Interior, labels, refuse
+from hvi_dolfinx.terms.nodal import NodalTerm, NodalTerms
+
+
+@dataclass(frozen=True)
+class PlacedEntry:
+    """An entry with its label, its key in messages, and its owned facets or cells, of the dimension `dim`."""
+
+    entry: Boundary | Interior
+    name: str
+    key: str
+    dim: int
+    entities: np.ndarray
+    measure: ufl.Measure
+
+
+class ScalarEntries:
+    """The entries on a mesh. The methods are collective.
+
+    Args:
+        mesh: The mesh.
+        plain: The space, with nodal values as its unknowns.
+        boundary, interior: The user's entries.
+
+    Attributes:
+        placed: The boundary entries, and then the interior ones.
+        basis: That of the unknowns: Bernstein's if a law needs it, and otherwise that of `plain`.
+    """
+
+    def __init__(
+        self, mesh: Mesh, plain: Space, boundary: Sequence[Boundary], interior: Sequence[Interior]
+    ) -> None:
+        self.mesh = mesh
+        self.plain = plain
+        entries: list[Boundary | Interior] = [*boundary, *interior]
+        keys = [f"boundary[{i}]" for i in range(len(boundary))] + [
+            f"interior[{i}]" for i in range(len(interior))
+        ]
+        self.placed = [self._placed(*each) for each in zip(entries, labels(entries), keys, strict=True)]
+        self._values = []
+        prescribed = np.zeros(plain.size, bool)
+        for each in self.placed:
+            if isinstance(each.entry, Boundary) and each.entry.value is not None:
+                nodes = np.flatnonzero(plain.dual(nodes_on(plain.V, each.entities).astype(float)))
+                self._values.append(NodalValues(each.entry.value, plain, nodes, f"{each.key}.value"))
+                prescribed[nodes] = True
+        bernstein = any(
+            each.entry.law and needs_bernstein(plain.V, each.dim < mesh.dim) for each in self.placed
+        )
+        self.basis = Basis(plain, [()] if bernstein else [], prescribed)
+
+    def _placed(self, entry: Boundary | Interior, name: str, key: str) -> PlacedEntry:
+        dim = self.mesh.dim - isinstance(entry, Boundary)
+        with under(key):
+            entities = self.mesh._select(dim, entry.on, entry.within)
+            if isinstance(entry, Boundary):
+                refuse(entry, ("displacement", "traction"), "this key is for a solid")
+                if entry.value is not None:
+                    refuse(
+                        entry,
+                        ("inflow", "law", "lower", "upper"),
+                        "has no effect where `value` is prescribed",
+                    )
+        return PlacedEntry(entry, name, key, dim, entities, measure(self.mesh, dim, entities))
+
+    def terms(self, data: Data, upwinding: Any) -> NodalTerms:
+        """The laws, bounds and prescribed values. Stabilisation adds `upwinding` to the test function."""
+        acting = [
+            each
+            for each in self.placed
+            if any(value is not None for value in (each.entry.law, each.entry.lower, each.entry.upper))
+        ]
+
+        def prescribe(t: float) -> Prescribed:
+            return self.basis.prescribed([(each.nodes, each(t)) for each in self._values])
+
+        terms = [self._term(each, data, upwinding) for each in acting]
+        return NodalTerms(self.basis.space, terms, prescribe, all(each.steady for each in self._values))
+
+    def _term(self, placed: PlacedEntry, data: Data, upwinding: Any) -> NodalTerm:
+        entry = placed.entry
+        V = self.plain.V
+        with under(placed.key):
+            weights = nodal_weights(V, placed.measure, entry.law is not None, self.basis.changes(()))
+            weights = self.plain.dual(weights)
+            if upwinding is not None and entry.law and placed.dim == self.mesh.dim:
+                weights = self._upwinded(
+                    weights, upwinding * placed.measure(degree=2 * V.ufl_element().degree), data
+                )
+        convert = self.basis.converter((), np.flatnonzero(weights > 0))
+        return NodalTerm.of(entry, placed.name, placed.key, self.plain, placed.dim, weights, convert=convert)
+
+    def _upwinded(self, weights: np.ndarray, upwinding: ufl.Form, data: Data) -> np.ndarray:
+        """The nodal weights of the stabilised test functions, so that a law balances a source."""
+        if depends_on([upwinding], data.t):
+            raise InputError(
+                "with streamline stabilisation, the velocity and the conductivity must be free of t",
+                "law",
+            )
+        space = self.basis.space
+        return np.maximum(weights + space.vector(space.compiled(upwinding)), 1e-3 * weights)
+
+    def add_inflows(self, loads: Loads) -> None:
+        """Add the Neumann conditions to the loads."""
+        for each in self.placed:
+            if isinstance(each.entry, Boundary) and each.entry.inflow is not None:
+                with under(f"{each.key}.inflow"):
+                    inflow = loads.data.read(each.entry.inflow)
+                loads.add(inflow, each.measure, f"{each.key}.inflow")

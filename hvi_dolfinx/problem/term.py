@@ -1,0 +1,38 @@
+"""A non-smooth term, as a user states it for forms of their own."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import ufl
+
+from hvi_dolfinx.laws import Law
+from hvi_dolfinx.terms.contact_entry import Stretch
+
+ACTS_ON = ("value", "normal", "slip", "size")
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """∫ ∂j(B u) B v by nodal quadrature, with bounds on B u at the same nodes.
+
+    Args:
+        law: The graph of ∂j; None for bounds alone.
+        measure: `dx`, `ds` or `dS`, or a numbered part of one.
+        lower, upper: A number, a string or function of x and t, or a UFL expression, Function or Constant.
+        component: The sub-space of a vector or mixed u, or the block of a list, that the term acts on. A
+            tuple descends further.
+        name: Its key in `Result.multipliers`; by default its place in the list of terms.
+        acts_on: What B u is: the "value" of a scalar; the "size" of a vector, which is its length; or, for a
+            vector on `ds`, its outward "normal" component, or the length of the rest, the "slip".
+        stretch: For a "slip", makes the friction anisotropic.
+    """
+
+    law: Law | None
+    measure: ufl.Measure
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    component: int | tuple[int, ...] | None = None
+    name: str | None = None
+    acts_on: str = "value"
+    stretch: Stretch | None = None

@@ -1,0 +1,40 @@
+"""What a user's law must satisfy before the solver sees it."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from hvi_dolfinx.errors import InputError, unknown
+from hvi_dolfinx.expressions.callables import explaining_errors
+from hvi_dolfinx.expressions.tree import live
+from hvi_dolfinx.laws import Law
+from hvi_dolfinx.solver import NodalLaw
+
+_PROBES = (0.0, 1.0, -1.0, 1e3, 1e-3, -1e3)  # a law with no break must be finite at one of these
+
+
+def checked_law(law: Any, variables: Collection[str], key: str) -> Law:
+    """The law itself, if it is one and uses no other `variables` than these. Raises InputError otherwise."""
+    if not isinstance(law, Law):
+        raise InputError("expected a Law", key)
+    if stray := sorted(law._written_in.difference(variables, live(law._variables))):
+        raise InputError(unknown("variable", stray[0], variables), key)
+    return law
+
+
+def require_sound(placed: NodalLaw, key: str) -> None:
+    """Raise if a law's breaks are out of order or its limits undefined at some node. Not collective."""
+    count = len(placed.nodes)
+    if not count:
+        return
+    with np.errstate(all="ignore"), explaining_errors():
+        if not np.isfinite(placed.breaks).all() or (np.diff(placed.breaks, axis=0) < 0).any():
+            raise InputError("the breaks must be finite and increase, at every node and time", key)
+        if not np.isfinite(placed.law._sides(placed.breaks, placed.variables)).all():
+            raise InputError("a piece is not finite at the break where it ends (NaN or infinite)", key)
+        if len(placed.breaks):
+            return
+        values = [placed.value(np.full(count, u), np.zeros(count, bool)) for u in _PROBES]
+        if not np.isfinite(values).any(axis=0).all():
+            raise InputError("the law is not finite (NaN or infinite)", key)

@@ -1,0 +1,99 @@
+"""What holds on one part of the boundary, along its normal and its tangents."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.expressions import Value, expression
+from hvi_dolfinx.expressions.callables import reporting_failures
+from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.laws import Law
+from hvi_dolfinx.parallel import agreed
+
+_MOST_ANISOTROPIC = 1e6  # its square must stand out from rounding
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stretch:
+    """Anisotropic friction: the slip s is measured as ut = |s + (factor - 1) (s · a) a|.
+
+    The potential is j(ut), so sliding along a meets `factor` times the resistance.
+
+    Args:
+        along: A vector, of which a is the direction. It may depend on x, y and z.
+        factor: A positive number, which may too.
+    """
+
+    along: Sequence[Value]
+    factor: Value
+
+
+@dataclass(frozen=True, eq=False)
+class ContactEntry:
+    """On some facets: bounds and a law on the normal component, and a law on the length of the slip.
+
+    Attributes:
+        name: Labels its results.
+        key: Names it in messages.
+        keys: The same for each of `lower`, `upper`, `normal`, `friction` and `stretch` that is given.
+        variables: The range of each state variable that the laws may use. It has a value for each facet.
+        multipliers: For "normal" and "friction", the name under which to report the multiplier, if any.
+    """
+
+    name: str
+    key: str
+    facets: Facets
+    keys: dict[str, str] = field(default_factory=dict)
+    lower: Any = None
+    upper: Any = None
+    normal: Law | None = None
+    friction: Law | None = None
+    stretch: Stretch | None = None
+    variables: dict[str, tuple[float, float]] = field(default_factory=dict)
+    multipliers: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the normal component has a bound."""
+        return self.lower is not None or self.upper is not None
+
+    def slip_metric(self) -> np.ndarray:
+        """At each node of each facet, the matrix M for which ut² = sᵀ M s. Collective."""
+        dim = self.facets.mesh.dim
+        points = self.facets.points.reshape(-1, dim)
+        identity = np.tile(np.eye(dim), (len(points), 1, 1))
+        if self.stretch is None:
+            return identity
+        comm = self.facets.mesh.comm
+        with under(self.keys["stretch"]), reporting_failures(comm), agreed(comm):
+            if self.friction is None:
+                raise InputError("has no effect without a friction law")
+            directions, factors = _evaluated(self.stretch, points)
+        return identity + (factors**2 - 1)[:, None, None] * directions[:, :, None] * directions[:, None, :]
+
+
+def _evaluated(stretch: Stretch, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unit vector and the factor at each point."""
+    dim = points.shape[1]
+
+    def values(value: Value) -> np.ndarray:
+        return np.broadcast_to(expression(value, COORDINATES)(located(points)), len(points))
+
+    if not isinstance(stretch, Stretch):
+        raise InputError("expected a Stretch")
+    with under("along"):
+        if not isinstance(stretch.along, list | tuple | np.ndarray) or len(stretch.along) != dim:
+            raise InputError(f"expected a list of {dim} values")
+        vectors = np.column_stack([values(each) for each in stretch.along])
+        lengths = np.linalg.norm(vectors, axis=1)
+        if not (np.isfinite(lengths) & (lengths > 0)).all():
+            raise InputError("must be finite and not zero, at every node")
+    with under("factor"):
+        factors = values(stretch.factor)
+        if not ((factors >= 1 / _MOST_ANISOTROPIC) & (factors <= _MOST_ANISOTROPIC)).all():
+            raise InputError(f"must lie between {1 / _MOST_ANISOTROPIC:g} and {_MOST_ANISOTROPIC:g}")
+    return vectors / lengths[:, None], factors
