@@ -61,7 +61,8 @@ def contact_set(terms: Sequence[Term], grid: Grid) -> dict[str, np.ndarray]:
             marks[status] = np.concatenate([term.points[statuses[status]] for term, statuses in found])
         on_bound = grid.nodal_scalar("contact")
         if on_bound is not None:  # the terms of a large mesh are thinned, and this field is not
-            marks["on a bound"] = grid.points[on_bound > 0.5]
+            # The nodes of a block of a higher degree get fractions next to the set.
+            marks["on a bound"] = grid.points[np.isclose(on_bound, 1)]
     if any(term.argument.along_axes for term in terms):  # or else a field "status" is the user's own
         marks |= {status: grid.points[has] for status, has in stored_statuses(grid).items() if has.any()}
     return marks

@@ -105,7 +105,7 @@ class Term:
     def on_bound(self) -> np.ndarray:
         """Which nodes rest on a bound."""
         # An argument that is computed from a vector meets its bound only up to rounding.
-        slack = 1e-13 * np.abs(self.values).max()
+        slack = 1e-12 * np.abs(self.values).max()
         return (self.values <= self.lower + slack) | (self.values >= self.upper - slack)
 
 
