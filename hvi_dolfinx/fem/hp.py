@@ -1,12 +1,19 @@
-"""A conforming space in which each quadrilateral has its own degree.
+"""A conforming space in which each interval, quadrilateral or hexahedron has its own degree.
 
-DOLFINx has no such space, so it is embedded in the uniform one of the top degree. An edge takes the lower
-degree of its two cells. The unknowns are the values at each edge's and each cell's own Gauss-Lobatto points;
-each borrows the number, and so the rank, of a degree of freedom on the same edge or cell: its host.
+DOLFINx has no such space, so it is embedded in the uniform one of the top degree. By the minimum rule, an
+edge or a face takes the least degree of the cells around it. The unknowns are the values at the vertices, and
+at the inner Gauss-Lobatto points of each edge, face and cell. Each borrows the number, and so the rank, of a
+degree of freedom on the same entity: its host.
+
+On an entity, the function is the polynomial of that entity's degree through its own unknowns x and through
+the values on its boundary. So the degrees of freedom are v = H x + B v. As B leads from each dimension to the
+lower ones only, the embedding is the finite sum E = (I + B + B² + B³) H.
 """
 
-from functools import cache
-from typing import Any
+from collections.abc import Iterator
+from functools import cache, reduce
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,18 +24,130 @@ from hvi_dolfinx.fem.space import Space, global_dofs, nodal_maximum, owned_size
 from hvi_dolfinx.parallel import lasting
 from hvi_dolfinx.solver.algebra import fetch, first_number, from_rows
 
-# The four edges of a square array of nodes.
-_EDGES: tuple[Any, ...] = (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])
+_ROUNDING = 1e-13  # smaller entries are made exact zeros, so that the matrices stay sparse
+
+
+class _Maps(NamedTuple):
+    """Square matrices on some degrees of freedom, in which each unknown has the place of its host."""
+
+    from_unknowns: sp.csr_array  # H
+    from_boundary: sp.csr_array  # B
+    restriction: sp.csr_array  # the interpolation at the unknowns' points
+
+
+def varying_space(V: fem.FunctionSpace, degrees: np.ndarray) -> Space:
+    """The subspace of V in which each cell has its own degree. Collective.
+
+    Args:
+        V: A scalar Lagrange space of the top degree, on intervals, quadrilaterals or hexahedra.
+        degrees: The degree of each local cell.
+
+    Returns:
+        The space, with the embedding of its unknowns in V and the interpolation back from V.
+    """
+    comm = lasting(V.mesh.comm)
+    owned = owned_size(V)
+    maps = _local_maps(V, degrees)
+    embedding = maps.from_unknowns
+    for _ in range(V.mesh.topology.dim):
+        embedding = _pruned(maps.from_unknowns + maps.from_boundary @ embedding)
+
+    # Keep only the hosts, and number them consecutively.
+    is_host = np.diff(maps.restriction.indptr)[:owned] > 0
+    count = int(is_host.sum())
+    dof_numbers = global_dofs(V)
+    unknown_numbers = fetch(comm, first_number(comm, count) + np.cumsum(is_host) - 1, dof_numbers)
+    embedding = _renumbered(embedding[:owned], unknown_numbers, comm.allreduce(count))
+    restriction = _renumbered(maps.restriction[:owned][is_host], dof_numbers, V.dofmap.index_map.size_global)
+    return Space(V, from_rows(comm, embedding, count), from_rows(comm, restriction, owned))
+
+
+def _local_maps(V: fem.FunctionSpace, degrees: np.ndarray) -> _Maps:
+    """The maps on all local degrees of freedom, ghosts included. Collective."""
+    top = V.ufl_element().degree
+    size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+    # The minimum rule, node by node. The least degree is the largest negative one.
+    negated = np.full(size, -top)
+    np.maximum.at(negated, V.dofmap.list, -degrees[:, None])
+    node_degrees = -nodal_maximum(V, negated)
+
+    maps = _Maps(*(sp.csr_array((size, size)) for _ in _Maps._fields))
+    for dim, nodes in enumerate(_entities(V)):
+        entity_degrees = node_degrees[nodes[:, _inner(top, dim)][:, 0]]
+        for degree in np.unique(entity_degrees):
+            alike = nodes[entity_degrees == degree]
+            reference = _reference_maps(top, int(degree), dim)
+            maps = _Maps(
+                *(old + _scattered(new, alike, size) for old, new in zip(maps, reference, strict=True))
+            )
+    return maps
+
+
+def _entities(V: fem.FunctionSpace) -> Iterator[np.ndarray]:
+    """For each dimension from 0, a row for each local entity: the nodes of its closure, as a flat grid."""
+    top = V.ufl_element().degree
+    cell_dim = V.mesh.topology.dim
+    numbers = global_dofs(V)
+    reference_points = np.round(V.element.interpolation_points, 10)
+    in_grid_order = V.dofmap.list[:, np.lexsort(reference_points.T[::-1])]
+    cells = in_grid_order.reshape(-1, *[top + 1] * cell_dim)
+    # Along each axis of its cell, an entity lies at one end or runs the whole way.
+    whole = slice(None)
+    places: list[Any] = list(product((0, -1, whole), repeat=cell_dim))
+    for dim in range(cell_dim + 1):
+        grids = np.concatenate([cells[:, *place] for place in places if place.count(whole) == dim])
+        nodes = grids.reshape(len(grids), (top + 1) ** dim)
+        _, first_uses = np.unique(nodes[:, _inner(top, dim)].min(axis=1), return_index=True)
+        yield _from_lowest_corner(grids[first_uses], numbers).reshape(len(first_uses), nodes.shape[1])
+
+
+def _from_lowest_corner(grids: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The grids, each mirrored so that it begins at its corner of the least global number.
+
+    All ranks then choose the same hosts. A face may still be transposed, but that maps its hosts, and the
+    points that they stand for, onto themselves.
+    """
+    axes = tuple(range(1, grids.ndim))
+    corners = numbers[grids[np.ix_(range(len(grids)), *[[0, -1]] * len(axes))]]
+    is_lowest = corners == corners.min(axis=axes, keepdims=True)
+    for axis in axes:
+        at_far_end = is_lowest.take([1], axis).any(axis=axes, keepdims=True)
+        grids = np.where(at_far_end, np.flip(grids, axis), grids)
+    return grids
 
 
 @cache
+def _reference_maps(top: int, degree: int, dim: int) -> _Maps:
+    """The maps of one entity of this degree and dimension, on its grid of the top degree's nodes."""
+    to_own_points = _tensor_power(_interpolation(top, degree), dim)
+    to_nodes = _tensor_power(_interpolation(degree, top), dim)
+    to_inner_nodes = to_nodes * _inner(top, dim)[:, None]
+    own_inner = _inner(degree, dim)
+    # The hosts are the inner nodes next to the first corner.
+    to_hosts = _tensor_power(np.eye(degree + 1, top + 1), dim)[own_inner]
+    return _Maps(
+        from_unknowns=_pruned(to_inner_nodes[:, own_inner] @ to_hosts),
+        from_boundary=_pruned(to_inner_nodes[:, ~own_inner] @ to_own_points[~own_inner]),
+        restriction=_pruned(to_hosts.T @ to_own_points[own_inner]),
+    )
+
+
+def _inner(degree: int, dim: int) -> np.ndarray:
+    """Which points of an entity's flat grid are not on its boundary. A vertex has no boundary."""
+    along_an_axis = np.r_[0, np.ones(degree - 1), 0]
+    return _tensor_power(along_an_axis, dim) > 0
+
+
+def _tensor_power(factor: np.ndarray, dim: int) -> np.ndarray:
+    return reduce(np.kron, [factor] * dim, np.ones([1] * factor.ndim))
+
+
 def _lobatto(degree: int) -> np.ndarray:
     """The degree + 1 Gauss-Lobatto points on [-1, 1]."""
     interior = Legendre.basis(degree).deriv().roots().real
     return np.r_[-1, np.sort(interior), 1]
 
 
-@cache
 def _interpolation(source: int, target: int) -> np.ndarray:
     """From values at the Gauss-Lobatto points of one degree to values at those of another."""
     at_source = legendre.legvander(_lobatto(source), source)
@@ -36,111 +155,22 @@ def _interpolation(source: int, target: int) -> np.ndarray:
     return np.linalg.solve(at_source.T, at_target.T).T
 
 
-def varying_space(V: fem.FunctionSpace, degrees: np.ndarray) -> Space:
-    """The subspace of V in which each cell has its own degree. Collective.
-
-    Args:
-        V: A scalar Lagrange space of the top degree, on quadrilaterals.
-        degrees: The degree of each local cell.
-
-    Returns:
-        The space, with the embedding of its unknowns in V and the interpolation back from V.
-    """
-    comm = lasting(V.mesh.comm)
-    embedding, restriction = _global_maps(V, degrees)
-    # Both are square in V's degrees of freedom. Keep only the hosts, and number them consecutively.
-    is_host = np.diff(restriction.indptr) > 0
-    count = int(is_host.sum())
-    unknown_numbers = first_number(comm, count) + np.cumsum(is_host) - 1
-    columns = fetch(comm, unknown_numbers, embedding.indices)
-    owned = owned_size(V)
-    shape = (owned, comm.allreduce(count))
-    embedding = sp.csr_array((embedding.data, columns, embedding.indptr), shape=shape)
-    return Space(V, from_rows(comm, embedding, count), from_rows(comm, restriction[is_host], owned))
+def _scattered(reference: sp.csr_array, nodes: np.ndarray, size: int) -> sp.csr_array:
+    """The sum of one reference matrix over the entities whose nodes are the rows of `nodes`."""
+    entries = reference.tocoo()
+    rows = nodes[:, entries.row].ravel()
+    columns = nodes[:, entries.col].ravel()
+    return sp.csr_array((np.tile(entries.data, len(nodes)), (rows, columns)), shape=(size, size))
 
 
-def _global_maps(V: fem.FunctionSpace, degrees: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
-    """The owned rows of the embedding and of the restriction, with V's global numbers as columns."""
-    top = V.ufl_element().degree
-    owned = owned_size(V)
-    numbers = global_dofs(V)
-    reference_points = np.round(V.element.interpolation_points, 10)
-    dofs = V.dofmap.list[:, np.lexsort(reference_points.T[::-1])]  # each cell's, row by row
-    squares = dofs.reshape(-1, top + 1, top + 1)
-    edge_dofs = np.stack([squares[:, *edge] for edge in _EDGES], axis=1)  # by cell, edge and node
-    edge_degrees = _edge_degrees(V, edge_dofs, degrees)
-    # Both cells of an edge must count its nodes from the same end.
-    flipped = numbers[edge_dofs[:, :, 0]] > numbers[edge_dofs[:, :, -1]]
-
-    # Each row is taken from the first cell that has it.
-    _, first_uses = np.unique(dofs, return_index=True)
-    gives_row = np.zeros(dofs.shape, bool)
-    gives_row.flat[first_uses] = True
-    gives_row &= dofs < owned
-
-    def triplets(local: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The rows, columns and values that some cells with one local matrix contribute."""
-        i, j = np.nonzero(local)
-        rows = dofs[cells][:, i]
-        columns = numbers[dofs[cells][:, j]]
-        entries = np.array(np.broadcast_arrays(rows, columns, local[i, j]))
-        return entries[:, gives_row[cells][:, i]]
-
-    def matrix(parts: list[np.ndarray]) -> sp.csr_array:
-        rows, columns, values = np.hstack([np.empty((3, 0)), *parts])
-        shape = (owned, V.dofmap.index_map.size_global)
-        return sp.csr_array((values, (rows.astype(int), columns.astype(int))), shape=shape)
-
-    # Cells with the same degrees and orientations share their local matrices.
-    kinds, kind_of = np.unique(np.column_stack([degrees, edge_degrees, flipped]), axis=0, return_inverse=True)
-    embedding = []
-    restriction = []
-    for k, kind in enumerate(kinds):
-        cells = np.flatnonzero(kind_of == k)
-        local_embedding, local_restriction = _local_maps(top, kind[0], kind[1:5], kind[5:])
-        embedding.append(triplets(local_embedding, cells))
-        restriction.append(triplets(local_restriction, cells))
-    return matrix(embedding), matrix(restriction)
+def _renumbered(matrix: sp.csr_array, numbers: np.ndarray, count: int) -> sp.csr_array:
+    """The matrix with `count` columns, of which its own column j is `numbers[j]`."""
+    entries = matrix.tocoo()
+    return sp.csr_array((entries.data, (entries.row, numbers[entries.col])), shape=(matrix.shape[0], count))
 
 
-def _edge_degrees(V: fem.FunctionSpace, edge_dofs: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """The minimum rule: for each edge of each cell, the lower degree of the cells that share it."""
-    index_map = V.dofmap.index_map
-    # The least degree is the largest negative one. It is kept at the inner nodes next to the edge's ends.
-    negated = np.full(index_map.size_local + index_map.num_ghosts, -V.ufl_element().degree)
-    np.maximum.at(negated, edge_dofs[:, :, 1], -degrees[:, None])
-    np.maximum.at(negated, edge_dofs[:, :, -2], -degrees[:, None])
-    return -nodal_maximum(V, negated)[edge_dofs[:, :, 1]]
-
-
-def _local_maps(
-    top: int, degree: int, edge_degrees: np.ndarray, flipped: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """One cell's embedding and restriction, both on the top degree's square array of nodes."""
-    size = (top + 1) ** 2
-    nodes = np.arange(size).reshape(top + 1, top + 1)
-    identity = np.eye(size)
-    # From the unknowns, at their hosts, to the values at the Gauss-Lobatto points of the cell's degree.
-    to_own_points = np.zeros((degree + 1, degree + 1, size))
-    restriction = np.zeros((size, size))
-
-    interior_hosts = nodes[1:degree, 1:degree]
-    to_own_points[1:-1, 1:-1] = identity[interior_hosts]
-    to_interior = _interpolation(top, degree)[1:-1]
-    restriction[interior_hosts.ravel()] = np.kron(to_interior, to_interior)
-
-    for edge, edge_degree, from_the_end in zip(_EDGES, edge_degrees, flipped, strict=True):
-        line = nodes[edge]
-        inner_hosts = line[top - edge_degree + 1 : top] if from_the_end else line[1:edge_degree]
-        hosts = np.r_[line[0], inner_hosts, line[-1]]
-        to_own_points[edge] = _interpolation(edge_degree, degree) @ identity[hosts]
-        restriction[hosts] = _interpolation(top, edge_degree) @ identity[line]
-
-    to_top = _interpolation(degree, top)
-    embedding = np.kron(to_top, to_top) @ to_own_points.reshape(-1, size)
-    return _without_rounding(embedding), _without_rounding(restriction)
-
-
-def _without_rounding(matrix: np.ndarray) -> np.ndarray:
-    """With exact zeros, so that the global matrices stay sparse."""
-    return np.where(np.abs(matrix) > 1e-13, matrix, 0)
+def _pruned(matrix: np.ndarray | sp.csr_array) -> sp.csr_array:
+    result = sp.csr_array(matrix)
+    result.data[np.abs(result.data) < _ROUNDING] = 0
+    result.eliminate_zeros()
+    return result

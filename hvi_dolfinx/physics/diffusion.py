@@ -47,7 +47,8 @@ class Diffusion(Model):
         conductivity, reaction, capacity, velocity, exponent, source: κ (a scalar or a matrix), a, c, b, p, f.
         stabilization: "streamline" adds SUPG's term, for cells that are too wide for the velocity.
         time: None for a stationary problem.
-        degree: From 1 to 8. On quadrilaterals, an expression gives each cell the degree at its midpoint.
+        degree: From 1 to 8. On intervals, quadrilaterals and hexahedra, an expression gives each cell the
+            degree at its midpoint.
     """
 
     mesh: Mesh
@@ -232,8 +233,8 @@ def _space(mesh: Mesh, degree: Value) -> Space:
     if not 1 <= least <= top <= MAX_DEGREE:
         raise InputError(f"degrees run from 1 to {MAX_DEGREE}, but here to {least if least < 1 else top:g}")
     cell = mesh.dolfinx.topology.cell_type.name
-    if least < top and cell != "quadrilateral":
-        raise InputError(f"the degree may vary from cell to cell on quadrilaterals only, not on a {cell}")
+    if least < top and cell in ("triangle", "tetrahedron"):
+        raise InputError(f"the degree may vary on intervals, quadrilaterals and hexahedra, not on a {cell}")
     if top > 1:  # an element matrix has an entry of 12 bytes for each pair of nodes
         nodes = (
             math.comb(int(top) + mesh.dim, mesh.dim)

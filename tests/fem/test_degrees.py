@@ -1,12 +1,19 @@
 """Higher degrees, graded meshes, and cells of varying degree."""
 
 import dataclasses
+import itertools
 
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Boundary, Interior
+from hvi_dolfinx.fem.hp import varying_space
+from hvi_dolfinx.fem.space import lagrange
 from support import COMM, SQUARE, example, gathered
 
 
@@ -106,6 +113,82 @@ def test_an_edge_takes_the_lower_degree_and_the_space_conforms():
     assert row["error"] < 1e-11
 
 
+def turned_cubes(count):
+    """A grid of count³ unit cubes, each with its own choice among the 48 orders of its vertices."""
+    random = np.random.default_rng(0)
+    shape = (count + 1,) * 3
+    numbers = random.permutation(np.prod(shape)).reshape(shape)
+    points = np.array(np.unravel_index(np.argsort(numbers.ravel()), shape), float).T
+    cells = []
+    for i, j, k in np.ndindex(count, count, count):
+        corners = numbers[i : i + 2, j : j + 2, k : k + 2].transpose(random.permutation(3))
+        cells.append(np.flip(corners, np.flatnonzero(random.integers(2, size=3))).ravel())
+    element = basix.ufl.element("P", "hexahedron", 1, shape=(3,))
+    given = slice(0 if COMM.rank else None)
+    return dolfinx.mesh.create_mesh(COMM, np.array(cells)[given], ufl.Mesh(element), points[given])
+
+
+def test_hexahedra_of_any_degrees_and_orientations_make_the_whole_conforming_space():
+    """It has the dimension that the minimum rule gives, and no cell exceeds its degree."""
+    table = np.random.default_rng(1).integers(1, 5, (3, 3, 3))
+    mesh = hvi.Mesh.from_dolfinx(turned_cubes(3))
+    V = lagrange(mesh, 4)
+    midpoints = V.tabulate_dof_coordinates()[V.dofmap.list].mean(axis=1)
+    degrees = table[*midpoints.astype(int).T]
+    space = varying_space(V, degrees)
+
+    dimension = 0
+    for place in itertools.product(range(7), repeat=3):  # twice the midpoint of each entity
+        around = table[*(slice(max((k - 1) // 2, 0), k // 2 + 1) for k in place)]
+        dimension += (around.min() - 1) ** sum(k % 2 for k in place)
+    assert COMM.allreduce(space.size) == dimension
+
+    x = np.random.default_rng(COMM.rank).normal(size=space.size)
+    u = space.function(x, "u")
+    assert space.unknowns(u.x.array) == pytest.approx(x, abs=1e-11)
+    for degree in (1, 2, 3):
+        lower = fem.Function(lagrange(mesh, degree, discontinuous=True))
+        lower.interpolate(u)
+        again = fem.Function(lagrange(mesh, 4, discontinuous=True))
+        again.interpolate(lower)
+        cells = degrees == degree
+        kept = again.x.array[again.function_space.dofmap.list[cells]]
+        assert kept == pytest.approx(u.x.array[V.dofmap.list[cells]], abs=1e-11)
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_varying_degrees_reproduce_a_piecewise_polynomial_with_a_law_and_a_bound(dim):
+    """u is quadratic on the left half and cubic on the right. A bound holds one end, and a law the other."""
+    exact = "(1 + x)**2 + max(x - 1, 0)**3"
+    model = hvi.Diffusion(
+        hvi.Mesh([[0] * dim, [2] * dim], 2, cell="hexahedron" if dim == 3 else None),
+        degree="2 + (x > 1) + (y > 1) * (z > 1)",
+        source="-2 - 6 * max(x - 1, 0)",
+        boundary=[
+            Boundary("left", lower=1, inflow=-5),
+            Boundary("right", law=hvi.Law([0], [0, "u"]), inflow=10 + 9),
+        ],
+    )
+    result = model.solve()
+    assert result.at([[0.3] * dim, [1.7] * dim]) == pytest.approx([1.69, 7.29 + 0.343], rel=1e-9)
+    points, multiplier = gathered(result.multipliers["left"])
+    assert multiplier[points[:, 0] < 1e-12] == pytest.approx(-3)
+    assert error(model, exact)["error"] < 1e-8
+
+
+def test_an_obstacle_on_hexahedra_of_varying_degree():
+    """u = (x - 1)² beyond the plane where it leaves the obstacle. Degree 1 suffices where it rests."""
+    exact = "max(x - 1, 0)**2"
+    model = hvi.Diffusion(
+        hvi.Mesh([[0, 0, 0], [2, 1, 1]], [4, 2, 2], cell="hexahedron"),
+        degree="where(x < 1, 1, 2 + (y > 0.5))",
+        source=-2,
+        boundary=[Boundary("right", value=1)],
+        interior=[Interior(lower=0)],
+    )
+    assert error(model, exact)["error"] < 1e-8
+
+
 def test_varying_degrees_step_in_time_with_an_interior_obstacle():
     case = example(
         "moving-obstacle", "mesh.cells=8", "mesh.cell='quadrilateral'", "time.steps=8", "time.end=0.2"
@@ -138,7 +221,7 @@ def test_the_error_falls_exponentially_with_layers_and_degree():
 
 @pytest.mark.parametrize(
     ("degree", "message"),
-    [(9, "1 to 8"), (0, "1 to 8"), (1.5, "whole"), ("1 + 2 * x", "quadrilaterals only")],
+    [(9, "1 to 8"), (0, "1 to 8"), (1.5, "whole"), ("1 + 2 * x", "not on a triangle")],
 )
 def test_impossible_degrees(degree, message):
     with pytest.raises(hvi.InputError, match=f"element.degree: .*{message}"):
