@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from itertools import zip_longest
+from typing import NamedTuple
 
 from hvi_dolfinx.expressions.tree import CONDITIONS, Expression, apply, number
 
 _MAX_TERMS = 32  # of a separated formula
-_MAX_EXPONENT = 700  # exp overflows a little above
 
 type _Products = list[tuple[Expression, Expression]]  # Σ factor(t) · shape(x)
-type _Series = dict[float, float]  # Σ amplitude · exp(rate · t), as {rate: amplitude}
+type _Series = list[Exponential]  # their sum
 
 # The derivative of a function of one argument, from that argument and the function's own value.
 _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
@@ -145,73 +146,99 @@ def _combined_products(node: Expression, parts: list[_Products]) -> _Products:
     return []
 
 
+class Exponential(NamedTuple):
+    """amplitude · exp(rate · t). Both are free of t, but may depend on other variables."""
+
+    amplitude: Expression
+    rate: Expression
+
+
 def exponentials(formula: Expression) -> _Series | None:
     """Recognise a Prony series, Σ amplitude · exp(rate · t), however it is written.
 
     Returns:
-        {rate: amplitude}, or None if the formula is no such sum. The rates increase: checkpoints store a
-        memory's terms in that order.
+        Its terms, or None if the formula is no such sum. Checkpoints store a memory's terms in this order:
+        the rates that are numbers, increasing, and then the others as they are written. An amplitude or a
+        rate may be undefined where the formula is not, as for `0**t`.
     """
-    if not formula.variables <= {"t"}:
-        return None
     series = formula.fold(_as_series)
-    return None if series is None else dict(sorted(series.items()))
+    if series is None:
+        return None
+    return sorted(series, key=lambda term: term.rate.payload if term.rate.op == "number" else math.inf)
 
 
 def _as_series(node: Expression, parts: list[_Series | None]) -> _Series | None:
     """The series of a node, from those of its arguments."""
-    if node.op == "number":
-        return {0.0: node.payload}
+    if "t" not in node.variables:
+        return [Exponential(node, number(0))]
     if node.op == "exp":
         return _exponential(node.args[0])
-    if node.op == "**" and node.args[0].op == "number" and node.args[0].payload > 0:
-        return _exponential(node.args[1] * math.log(node.args[0].payload))
-    if len(parts) != 2:
+    if node.op == "**" and "t" not in node.args[0].variables:
+        return _exponential(node.args[1] * apply("log", node.args[0]))
+    if len(parts) < 2:
         return None
-    a, b = parts
+    a, b = parts[-2:]
     if a is None or b is None:
         return None
-    if node.op in ("+", "-"):
-        sign = 1 if node.op == "+" else -1
-        return {rate: a.get(rate, 0) + sign * b.get(rate, 0) for rate in a | b}
+    if node.op == "where" and "t" not in node.args[0].variables:
+        return _either(node.args[0], a, b)
+    if node.op == "+":
+        return _collected(a + b)
+    if node.op == "-":
+        return _collected(a + [Exponential(-term.amplitude, term.rate) for term in b])
     if node.op == "*":
         return _product(a, b)
     if node.op == "/":
-        return _product(a, _power(b, -1))
-    if node.op == "**" and node.args[1].op == "number":
-        return _power(a, node.args[1].payload)
+        return _product(a, _power(b, number(-1)))
+    if node.op == "**" and "t" not in node.args[1].variables:
+        return _power(a, node.args[1])
     return None
 
 
 def _exponential(exponent: Expression) -> _Series | None:
     """exp(exponent) as a series of one term, if the exponent is affine in t."""
-    rate = derivative(exponent, "t")
-    if rate.op != "number" or exponent.contains(lambda node: node.op in (*CONDITIONS, "sign")):
+    if exponent.contains(lambda node: node.op in (*CONDITIONS, "sign", "call") and "t" in node.variables):
         return None
-    intercept = float(exponent({"t": 0.0}))
-    return {rate.payload: math.exp(intercept)} if intercept < _MAX_EXPONENT else None
+    rate = derivative(exponent, "t")
+    if "t" in rate.variables:
+        return None
+    return [Exponential(apply("exp", exponent.substitute(t=0)), rate)]
+
+
+def _either(condition: Expression, inside: _Series, outside: _Series) -> _Series:
+    """where(condition, inside, outside), with as many terms as the longer of the two."""
+    nothing = Exponential(number(0), number(0))
+    return [
+        Exponential(
+            apply("where", condition, a.amplitude, b.amplitude), apply("where", condition, a.rate, b.rate)
+        )
+        for a, b in zip_longest(inside, outside, fillvalue=nothing)
+    ]
+
+
+def _collected(series: _Series) -> _Series:
+    """The series with one term for each rate that is a number."""
+    amplitudes: dict[float, Expression] = {}
+    for amplitude, rate in series:
+        if rate.op == "number":
+            amplitudes[rate.payload] = amplitudes.get(rate.payload, number(0)) + amplitude
+    collected = [Exponential(amplitude, number(rate)) for rate, amplitude in amplitudes.items()]
+    return collected + [term for term in series if term.rate.op != "number"]
 
 
 def _product(a: _Series | None, b: _Series | None) -> _Series | None:
     if a is None or b is None or len(a) * len(b) > _MAX_TERMS**2:
         return None
-    result: _Series = {}
-    for a_rate, a_amplitude in a.items():
-        for b_rate, b_amplitude in b.items():
-            rate = a_rate + b_rate
-            result[rate] = result.get(rate, 0) + a_amplitude * b_amplitude
-    return result
+    return _collected([Exponential(p.amplitude * q.amplitude, p.rate + q.rate) for p in a for q in b])
 
 
-def _power(series: _Series, exponent: float) -> _Series | None:
+def _power(series: _Series, exponent: Expression) -> _Series | None:
     """Any power of a single exponential, or a small whole power of a sum."""
     if len(series) == 1:
-        ((rate, amplitude),) = series.items()
-        value = apply("**", amplitude, exponent).payload
-        return {rate * exponent: value} if math.isfinite(value) else None
-    if exponent not in range(1, 9):
+        return [Exponential(series[0].amplitude ** exponent, series[0].rate * exponent)]
+    if exponent.op != "number" or exponent.payload not in range(1, 9):
         return None
     result: _Series | None = series
-    for _ in range(int(exponent) - 1):
+    for _ in range(int(exponent.payload) - 1):
         result = _product(result, series)
     return result

@@ -46,7 +46,7 @@ class Data:
         x = ufl.SpatialCoordinate(mesh.dolfinx)
         self._symbols = {axis: x[i] if i < mesh.dim else 0.0 for i, axis in enumerate(COORDINATES)}
         self._symbols["t"] = self.t
-        self._markers: dict[str, np.ndarray] = {}  # for each table by region, the row of each owned cell
+        self._markers: dict[str, np.ndarray] = {}  # the variables with a value for each owned cell
         self._checks: list[Callable[[float], None]] = []
         self._checked_times: deque[float] = deque(maxlen=_REMEMBERED_TIMES)
 
@@ -117,6 +117,12 @@ class Data:
         marker.x.scatter_forward()
         self._markers[name] = row_of_cell
         return result
+
+    def by_cell(self, values: np.ndarray) -> Expression:
+        """A variable with these values in the owned cells, for `require` and `least`. It enters no form."""
+        name = f"cells {len(self._markers)}"
+        self._markers[name] = values
+        return variable(name)
 
     def _regions_not_in(self, table: Mapping) -> list[str]:
         keys = {str(key) for key in table}

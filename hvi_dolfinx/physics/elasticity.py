@@ -1,12 +1,11 @@
 """The stress of a small-strain solid with long memory, in UFL.
 
-    σ(t) = 𝒞 ε(u(t)) + Σ ∫ kernel(t - s) ℛ ε(u(s)) ds
+    σ(t) = 𝒞 ε(u(t)) + Σ ∫ kernel(x, t - s) ℛ ε(u(s)) ds
 
 𝒞 and each ℛ is Hooke's tensor, ε ↦ λ tr(ε) I + 2μ ε, or a user's own function.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,29 +13,15 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
-from hvi_dolfinx.expressions import Expression, expression
 from hvi_dolfinx.fem.data import Data, Formulas, anything
+from hvi_dolfinx.parallel import called
 from hvi_dolfinx.physics.entries import Memory, refuse
+from hvi_dolfinx.physics.kernels import Kernel, kernel_of
 
 _MODULI = ("young", "poisson", "lame")
 _OWN_LAW_DEGREE = 2  # what a user's own function is taken to add to a quadrature degree
 
 type _StressLaw = Callable[[Any], Any]  # from a strain to a 3 × 3 stress, in UFL
-
-
-@dataclass
-class MemoryTerm:
-    """One memory integral in a step, which adds ℛ ε(weight · u + past) to the stress.
-
-    Attributes:
-        kernel: A formula in the elapsed time t.
-        weight: That of the present displacement in the quadrature rule.
-        past: The weighted sum of the earlier displacements.
-    """
-
-    kernel: Expression
-    weight: fem.Constant
-    past: fem.Function
 
 
 class Material:
@@ -49,7 +34,7 @@ class Material:
 
     Attributes:
         stress: σ in UFL, 3 × 3 in any dimension.
-        memory: The terms of its memory.
+        memory: The kernels of its memory.
         lame: λ and μ as they act within the plane; empty if the user gave the stress.
         instant: The same with the memory's implicit term; empty if the user gave a tensor for that too.
         convex: Whether the energy of a step is known to be convex.
@@ -83,7 +68,7 @@ class Material:
             law = self._own_law(lambda strain: solid.stress(data.t, strain), "solid.stress")
         self.stress = law(_strain(u))
 
-        self.memory: list[MemoryTerm] = []
+        self.memory: list[Kernel] = []
         self.instant = self.lame
         for i, entry in enumerate(solid.memory):
             self._add_memory(solid, entry, f"solid.memory[{i}]")
@@ -111,8 +96,7 @@ class Material:
         if solid.time is None:
             raise InputError("memory needs a [time] table", key)
         with under(f"{key}.kernel"):
-            kernel = expression(entry.kernel, ("t",))
-        term = MemoryTerm(kernel, fem.Constant(solid.mesh.dolfinx, 0.0), fem.Function(self.u.function_space))
+            kernel = kernel_of(entry.kernel, self.data, self.u.function_space)
         if entry.tensor is not None:
             law = self._own_law(entry.tensor, f"{key}.tensor")
             self.instant = []
@@ -121,11 +105,10 @@ class Material:
             lame = self._lame_parameters(moduli, key, must_be_stiff=False)
             self.data.require(lame, anything, "", key)
             law = self._hooke(lame)
-            kernel_at_zero = float(np.nan_to_num(kernel({"t": 0.0}), posinf=0, neginf=0))
-            weight = solid.time._length * kernel_at_zero
+            weight = solid.time._length * kernel.initial
             self.instant = [old + weight * own for old, own in zip(self.instant, lame, strict=False)]
-        self.stress += law(_strain(term.weight * self.u + term.past))
-        self.memory.append(term)
+        self.stress += law(kernel.weight * _strain(self.u) + _strain(kernel.past))
+        self.memory.append(kernel)
 
     def _stable(self, values: np.ndarray) -> np.ndarray:
         """Where the shear modulus and the bulk modulus are both positive."""
@@ -174,7 +157,7 @@ class Material:
         self.degree = max(self.degree, _OWN_LAW_DEGREE)
 
         def law(strain: Any) -> Any:
-            stress = function(strain)
+            stress = called(self.data.comm, function, strain)
             if getattr(stress, "ufl_shape", None) not in (strain.ufl_shape, (3, 3)):
                 raise InputError(f"expected a UFL matrix of shape {strain.ufl_shape}", key)
             return _as_3_by_3(stress)

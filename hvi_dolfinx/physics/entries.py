@@ -112,7 +112,8 @@ class Memory:
     ℛ is Hooke's tensor for the moduli given, by default the solid's own; or `tensor`.
 
     Args:
-        kernel: A function of the elapsed time, which it calls t.
+        kernel: A function of the elapsed time, which it calls t, and of x, y and z. Each cell takes its value
+            at the midpoint.
         young: Young's modulus.
         poisson: Poisson's ratio.
         lame: Lamé's λ and μ, in place of those two.

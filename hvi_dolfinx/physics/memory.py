@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.expressions import Expression
-from hvi_dolfinx.expressions.calculus import exponentials
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing.memory import available_memory
-from hvi_dolfinx.physics.elasticity import MemoryTerm
+from hvi_dolfinx.physics.kernels import Kernel
 from hvi_dolfinx.solver import Solution
 from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.terms.state import KeyedArrays, Reader, Step, Variable
@@ -25,7 +23,7 @@ _BLOCK = 32  # steps in one array of a full history
 
 @dataclass(frozen=True)
 class History:
-    """The value of a memory in one state.
+    """The value of a memory in one state. The arrays have a row for each of the kernel's patches.
 
     Attributes:
         kept: What is remembered of the steps so far, in the form that the kind of memory chooses.
@@ -34,7 +32,7 @@ class History:
     """
 
     kept: Any
-    weight: float
+    weight: np.ndarray
     past: np.ndarray
 
 
@@ -43,12 +41,11 @@ class _Memory(Variable[History]):
 
     in_matrix = True
 
-    def __init__(self, number: int, term: MemoryTerm, space: Space, time: Time) -> None:
+    def __init__(self, number: int, kernel: Kernel, space: Space, time: Time) -> None:
         self.name = f"memory-{number}"
-        self.term = term
+        self.kernel = kernel
         self.space = space
         self.time = time
-        self._cartesian = Space(space.V)
 
     @abstractmethod
     def _past(self, kept: Any, step: Step) -> np.ndarray:
@@ -56,83 +53,72 @@ class _Memory(Variable[History]):
 
     @abstractmethod
     def _recorded(self, kept: Any, step: Step, u: np.ndarray) -> Any:
-        """What is kept once the step has ended with the displacement u."""
-
-    @abstractmethod
-    def _rows(self, kept: Any) -> list[np.ndarray]:
-        """What is kept, as the vectors of a checkpoint."""
+        """What is kept once the step has ended with the displacement u, whose ghosts are included."""
 
     def _history(self, kept: Any) -> History:
-        return History(kept, 0.0, np.zeros(self.space.owned))
+        return History(kept, np.zeros_like(self.kernel.at_zero), np.zeros(self.kernel.shape))
 
     def trial(self, value: History, step: Step) -> History:
         """The history with the implicit weight and the explicit sum for this step."""
         if not step.length:
             return value
-        weight = step.length * float(self.term.kernel({"t": 0.0}))
-        return History(value.kept, weight, self._past(value.kept, step))
+        return History(value.kept, step.length * self.kernel.at_zero, self._past(value.kept, step))
 
     def load(self, value: History) -> None:
         """Put the weight and the sum into the stress."""
-        self.term.weight.value = value.weight
-        self._cartesian.assign(self.term.past, value.past)
+        self.kernel.load(value.weight, value.past)
 
     def accepted(self, trial: History, step: Step, solution: Solution) -> History:
         """The history with this step's displacement added."""
         if not step.length:
             return trial
-        u = self.space.values(solution.x)
+        u = self.space.function(solution.x, "u").x.array.copy()
         return replace(trial, kept=self._recorded(trial.kept, step, u))
-
-    def arrays(self, value: History) -> KeyedArrays:
-        """One array for each vector that is kept."""
-        return {f"{self.name}-{j}": self.space.keyed(row) for j, row in enumerate(self._rows(value.kept))}
-
-    def _read(self, read: Reader, j: int) -> np.ndarray:
-        return read(f"{self.name}-{j}", self.space.node_keys).ravel()
 
 
 class PronyMemory(_Memory):
-    """For a kernel Σ aᵢ exp(rᵢ t): one vector for each exponential, whatever the number of steps.
+    """For a kernel Σ aᵢ exp(rᵢ t): one sum for each exponential, whatever the number of steps.
 
-    With k the run's nominal step, vector i after step n is Σⱼ (kⱼ / k) exp(rᵢ (tₙ + k - tⱼ)) uⱼ. So it is
+    With k the run's nominal step, sum i after step n is Σⱼ (kⱼ / k) exp(rᵢ (tₙ + k - tⱼ)) uⱼ. So it is
     already decayed to the end of one more such step.
 
     Args:
-        series: The amplitude aᵢ for each rate rᵢ. The other arguments are those of `memory_of`.
+        series: What `kernel.prony_series` gives. The other arguments are those of `memory_of`.
     """
 
     def __init__(
-        self, number: int, term: MemoryTerm, space: Space, time: Time, series: dict[float, float]
+        self, number: int, kernel: Kernel, space: Space, time: Time, series: tuple[np.ndarray, np.ndarray]
     ) -> None:
-        super().__init__(number, term, space, time)
-        self.rates = np.array(list(series))
-        self.weights = time._length * np.array(list(series.values()))
+        super().__init__(number, kernel, space, time)
+        self.amplitudes, self.rates = series
 
     def initial(self) -> History:
         """Nothing is remembered: all sums are zero."""
-        return self._history(np.zeros((len(self.rates), self.space.owned)))
+        return self._history(np.zeros((len(self.rates), *self.kernel.shape)))
 
     def _past(self, kept: np.ndarray, step: Step) -> np.ndarray:
-        return (self.weights * self._decay(step.length - self.time._length)) @ kept
+        nominal = self.time._length
+        weights = nominal * self.amplitudes * self._decay(step.length - nominal)
+        return (weights * kept).sum(axis=0)
 
     def _recorded(self, kept: np.ndarray, step: Step, u: np.ndarray) -> np.ndarray:
         nominal = self.time._length
-        at_end_of_step = kept * self._decay(step.length - nominal)[:, None]
-        sums = at_end_of_step + step.length / nominal * u
-        return sums * self._decay(nominal)[:, None]
+        at_end_of_step = kept * self._decay(step.length - nominal)
+        sums = at_end_of_step + step.length / nominal * self.kernel.on_patches(u)
+        return sums * self._decay(nominal)
 
     def _decay(self, duration: float) -> np.ndarray:
         """The factor by which each exponential changes in that time."""
         return np.exp(self.rates * duration)
 
-    def _rows(self, kept: np.ndarray) -> list[np.ndarray]:
-        return list(kept)
+    def arrays(self, value: History) -> KeyedArrays:
+        """One array for each exponential."""
+        return {f"{self.name}-{i}": self.kernel.keyed(each) for i, each in enumerate(value.kept)}
 
     def restored(self, read: Reader, number: int) -> History:
         """The sums from a checkpoint."""
-        sums = [self._read(read, j) for j in range(len(self.rates))]
-        return self._history(np.array(sums))
+        sums = [read(f"{self.name}-{i}", self.kernel.keys) for i in range(len(self.rates))]
+        return self._history(np.reshape(sums, (len(sums), *self.kernel.shape)))
 
 
 @dataclass(frozen=True)
@@ -154,14 +140,8 @@ class FullMemory(_Memory):
 
     def _past(self, kept: _Steps, step: Step) -> np.ndarray:
         elapsed = step.end - np.array(kept.ends)
-        weights = self.term.kernel({"t": elapsed}) * kept.lengths
-        result = np.zeros(self.space.owned)
-        for k, block in enumerate(kept.blocks):
-            result += weights[k * _BLOCK : (k + 1) * _BLOCK] @ block
-        in_blocks = len(kept.blocks) * _BLOCK
-        for weight, u in zip(weights[in_blocks:], kept.rest, strict=True):
-            result += weight * u
-        return result
+        blocks = [*kept.blocks, np.array(kept.rest)] if kept.rest else kept.blocks
+        return self.kernel.convolution(elapsed, np.array(kept.lengths), blocks)
 
     def _recorded(self, kept: _Steps, step: Step, u: np.ndarray) -> _Steps:
         steps = _Steps(
@@ -174,51 +154,44 @@ class FullMemory(_Memory):
             return steps
         return replace(steps, blocks=(*kept.blocks, np.array(steps.rest)), rest=())
 
-    def _rows(self, kept: _Steps) -> list[np.ndarray]:
-        return [*(row for block in kept.blocks for row in block), *kept.rest]
+    def arrays(self, value: History) -> KeyedArrays:
+        """One array for each step."""
+        kept = value.kept
+        steps = [*(u for block in kept.blocks for u in block), *kept.rest]
+        return {f"{self.name}-{j}": self.space.keyed(u[: self.space.owned]) for j, u in enumerate(steps)}
 
     def restored(self, read: Reader, number: int) -> History:
         """The displacements of the first `number` steps from a checkpoint."""
+        cartesian = Space(self.space.V)
         kept = _Steps()
         for j in range(number):
-            u = self._read(read, j)
-            step = Step(u, self.time._at(j), self.time._at(j + 1), self.time._length)
-            kept = self._recorded(kept, step, u)
+            x = read(f"{self.name}-{j}", self.space.node_keys).ravel()
+            step = Step(x, self.time._at(j), self.time._at(j + 1), self.time._length)
+            kept = self._recorded(kept, step, cartesian.function(x, "u").x.array.copy())
         return self._history(kept)
 
 
-def memory_of(number: int, term: MemoryTerm, space: Space, time: Time) -> Variable[History]:
-    """The cheapest state variable for a memory term's kernel. Collective.
+def memory_of(number: int, kernel: Kernel, space: Space, time: Time) -> Variable[History]:
+    """The cheapest state variable for a memory's kernel. Collective.
 
     Args:
-        number: The term's place in the solid's list, which names it in checkpoints.
-        term: Its kernel, and the coefficients through which it enters the stress.
+        number: The memory's place in the solid's list, which names it in checkpoints.
+        kernel: Its kernel, with the coefficients through which it enters the stress.
         space: That of the displacement.
         time: The steps of the run.
 
     Raises:
         InputError: If the kernel is not finite where it is sampled, or the history would not fit in memory.
     """
-    series = exponentials(term.kernel)
-    if series:
-        _require_finite(term.kernel, np.array([0, time._end - time._start]))
-        return PronyMemory(number, term, space, time, series)
+    series = kernel.prony_series()
+    if series is not None:
+        kernel.require_finite(np.array([time._end - time._start]))
+        return PronyMemory(number, kernel, space, time, series)
     needed = 8.0 * time._count * space.comm.allreduce(space.owned)  # bytes
     if needed > available_memory(space.comm):
         raise InputError(
             f"this is no sum of exponentials, so every step is kept: {needed / 1e9:.3g} GB, "
             "more than there is. Take fewer steps, or fit a Prony series"
         )
-    _require_finite(term.kernel, time._length * np.arange(time._count + 1))
-    return FullMemory(number, term, space, time)
-
-
-def _require_finite(kernel: Expression, elapsed: np.ndarray) -> None:
-    finite = np.isfinite(np.broadcast_to(kernel({"t": elapsed}), elapsed.shape))
-    if finite.all():
-        return
-    first = elapsed[np.argmin(finite)]
-    message = f"the kernel is not finite at the elapsed time {first:g}"
-    if first == 0:
-        message += ": the rule samples it there, so shift a singular kernel, as in (t + 0.001)**-0.5"
-    raise InputError(message)
+    kernel.require_finite(time._length * np.arange(1, time._count + 1))
+    return FullMemory(number, kernel, space, time)

@@ -156,10 +156,10 @@ class Solid(Model):
 
     def _memories(self, material: Material, space: Space) -> list[Variable]:
         result: list[Variable] = []
-        for i, term in enumerate(material.memory):
+        for i, kernel in enumerate(material.memory):
             assert self.time is not None
             with under(f"solid.memory[{i}].kernel"):
-                result.append(memory_of(i, term, space, self.time))
+                result.append(memory_of(i, kernel, space, self.time))
         return result
 
     def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:

@@ -143,15 +143,43 @@ def test_products_of_sums_separate_and_a_wave_does_not():
 )
 def test_a_sum_of_exponentials_is_found_however_it_is_written(text):
     series = exponentials(parse(text))
-    assert list(series) == sorted(series)
+    rates = [term.rate.payload for term in series]
+    assert rates == sorted(set(rates))
     for t in (0.0, 0.4, 2.5):
-        terms = [amplitude * math.exp(rate * t) for rate, amplitude in series.items()]
+        terms = [amplitude.payload * math.exp(rate.payload * t) for amplitude, rate in series]
         assert sum(terms) == pytest.approx(by_python(text, {"t": t}), abs=1e-11 * (1 + np.abs(terms).sum()))
 
 
 @pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        ("x * exp(-t) + sin(x) * exp(-t) - 2", 2),
+        ("where(x < 0.5, exp(-t) - exp(-x * t), 3 * exp(-4 * t))", 2),
+        ("(x > 0.5) * exp(x - t / (1 + abs(x)))", 1),
+        ("(1 + x)**(-t) / exp(t)**x", 1),
+        ("exp(-t * where(x < 0.5, 1, 4))", 1),
+    ],
+)
+def test_the_amplitudes_and_rates_may_depend_on_position(text, count):
+    formula = parse(text)
+    series = exponentials(formula)
+    place = {"x": np.array([0.2, 0.9])}
+    assert len(series) == count
+    for t in (0.0, 0.4, 2.5):
+        terms = [amplitude(place) * np.exp(rate(place) * t) for amplitude, rate in series]
+        assert sum(terms) == pytest.approx(formula(place | {"t": t}))
+
+
+@pytest.mark.parametrize(
     "text",
-    ["t * exp(-t)", "exp(-t**2)", "1 / (1 + exp(t))", "exp(-abs(t - 1))", "exp(-t - (t > 1))", "x * exp(-t)"],
+    [
+        "t * exp(-t)",
+        "exp(-t**2)",
+        "1 / (1 + exp(t))",
+        "exp(-abs(t - 1))",
+        "exp(-t - (t > 1))",
+        "where(x < t, exp(-t), 0)",
+    ],
 )
 def test_other_kernels_are_not_taken_for_one(text):
     assert exponentials(parse(text)) is None

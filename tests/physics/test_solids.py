@@ -1,14 +1,17 @@
 """Elasticity, memory and bonding against closed forms."""
 
 import dataclasses
+import math
+import sys
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx import Bonding, Boundary, Contact, Memory
-from support import SQUARE, example, gathered, in_order
+from support import COMM, SQUARE, example, gathered, in_order
 
 ROLLERS = [Boundary("left", displacement=[0, "free"]), Boundary("bottom", displacement=["free", 0])]
 
@@ -84,6 +87,80 @@ def test_relaxation_is_the_right_rectangle_sum(kernel, function, terms):
         3 * (2 + function(1 - times) @ (1 + times) / 40), rel=1e-11
     )
     assert sum(name.startswith("memory") for name in run.arrays()) == terms
+
+
+def by_hand(x, t):
+    return -0.5 * math.exp(-t) if x[0] < 0.5 else -3 * math.exp(-4 * t)
+
+
+GRADED = {
+    "two materials": ("where(x < 0.5, -0.5 * exp(-t), -3 * exp(-4 * t))", by_hand, 1),
+    "graded rates": (
+        "-x * exp(-t / (0.1 + x)) - exp(-3 * t)",
+        lambda x, t: -x[0] * math.exp(-t / (0.1 + x[0])) - math.exp(-3 * t),
+        2,
+    ),
+    "a power law": ("-(1 + t)**(-1 - x)", lambda x, t: -((1 + t) ** (-1 - x[0])), 35),
+    "a Python function": (by_hand, by_hand, 35),
+}
+
+
+@pytest.mark.parametrize(("dim", "young"), [(2, 3), (3, 2e11)])
+@pytest.mark.parametrize("name", GRADED)
+def test_each_cell_of_a_bar_creeps_by_its_own_kernel(name, dim, young):
+    """Under a constant stress, a cell's strains obey εₙ + k Σⱼ kernel(tₙ - tⱼ) εⱼ = stress / E."""
+    kernel, function, arrays = GRADED[name]
+    cell = "quadrilateral" if dim == 2 else "hexahedron"
+    model = hvi.Solid(
+        hvi.Mesh([[0] * dim, [1] * dim], [4, 1, 1][:dim], cell=cell),
+        young=young,
+        poisson=0,
+        memory=[Memory(kernel)],
+        boundary=[Boundary("left", displacement=[0] * dim), Boundary("right", traction=[2, 0, 0][:dim])],
+        time=hvi.Time(end=1, steps=35),
+    )
+    strains = []
+    for midpoint in (0.125, 0.375, 0.625, 0.875):
+        rule = scipy.linalg.toeplitz([function([midpoint], n / 35) / 35 for n in range(35)], np.zeros(35))
+        strains.append(np.linalg.solve(np.eye(35) + rule, np.full(35, 2 / young))[-1])
+    run = model._start()
+    result = run.final()
+    u = result.at([[x, 0, 0][:dim] for x in (0.25, 0.5, 0.75, 1)])[:, 0]
+    assert u == pytest.approx(np.cumsum(strains) / 4, rel=1e-9, abs=0)
+    assert gathered(result.fields["stress"])[1][:, 0] == pytest.approx(2)
+    assert sum(key.startswith("memory") for key in run.arrays()) == arrays
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        ("sqrt(x - 0.3) * exp(-t)", r"kernel: the kernel is not finite at the elapsed time 0 at \(0\.[12]"),
+        (
+            "sqrt(1 - 2 * t * (x > 0.8))",
+            r"kernel: the kernel is not finite at the elapsed time 0.75 at \(0\.8",
+        ),
+        ("-9 * (x > 0.8) * exp(-t)", r"time.steps: .* no positive stiffness .* at \(0\.8"),
+    ],
+)
+def test_a_graded_kernel_that_fails_somewhere_is_located(kernel, message):
+    with pytest.raises(hvi.InputError, match=message):
+        bar(young=1, poisson=0, memory=[Memory(kernel)], time=hvi.Time(end=1, steps=4)).solve()
+
+
+@pytest.mark.parametrize("role", ["stress", "tensor", "kernel"])
+def test_a_function_that_fails_on_one_rank_stops_all(role):
+    def identity(argument):
+        if COMM.rank == COMM.size - 1:
+            sys.exit("gave up")
+        return argument
+
+    keys = {
+        "stress": {"stress": lambda t, strain: identity(strain)},
+        "tensor": {"lame": [1, 1], "memory": [Memory(1, tensor=identity)]},
+        "kernel": {"lame": [1, 1], "memory": [Memory(lambda t: identity(t))]},
+    }
+    with pytest.raises(SystemExit, match="gave up"):
+        bar(time=hvi.Time(end=1, steps=1), **keys[role]).solve()
 
 
 def test_an_anisotropic_relaxation_tensor():

@@ -59,6 +59,8 @@ CASES = {
     "file": '[mesh]\nfile = "square.msh"\nrefine = 1\n[element]\ndegree = 3\n' + WALL + TIME,
     "prony": SQUARE + BLOCK + TIME,
     "memory": SQUARE + BLOCK.replace("* exp(-t)", "/ (1 + t)") + TIME,
+    "graded-prony": SQUARE + BLOCK.replace("exp(-t)", "y * exp(-9 * x * t)") + TIME,
+    "graded-memory": SQUARE + BLOCK.replace("* exp(-t)", "/ (1 + 9 * x * t)") + TIME,
 }
 FILES = {f"{name}.toml": text + OUTPUT for name, text in CASES.items()}
 FILES["wall.csv"] = "u,flux\n-1,-1\n-0.3,-0.8\n-0.3,0\n"
