@@ -1,10 +1,21 @@
-"""The smallness of contact: (m_ν + m_τ) times the squared trace constant, over the monotonicity."""
+"""Cheng and Xiao's conditions for a solid in contact.
+
+With m_A the monotonicity constant of the stress, and c the least number with ‖v‖ ≤ c ‖ε(v)‖ on the contact:
+
+    uniqueness:    m_A > (m_τ + m_ν) c²
+    existence:     m_A > (max(√3 c₁, m_τ) + m_ν) c²
+
+m_ν is the Lipschitz constant of the normal law, m_τ the α of the friction law, and c₁ its growth constant:
+friction(ut) ≤ c₀ + c₁ ut. A *smallness* is the right side over the left. With several entries, each one's
+nodal mass is weighted by its own constants.
+"""
 
 import math
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from hvi_dolfinx.analysis.verdict import Verdict
 from hvi_dolfinx.expressions.intervals import Interval
@@ -19,66 +30,133 @@ from hvi_dolfinx.stepping.moments import some_steps, span
 from hvi_dolfinx.terms.contact import ContactTerms
 
 _FOLLOWED = {"pressure": "the pressure, and for Coulomb's law", "un": "un, and for such a law"}
+_BELOW_ONE = 1 - 1e-6  # Lanczos's method approaches an eigenvalue from below
+_FAR = 1e40  # a slip beyond which a law's slope is its growth: c₀ covers whatever comes before
+
+
+@dataclass(frozen=True)
+class _Constants:
+    """m_ν, m_τ and c₁ of one entry. Each is 0 if there is no such law."""
+
+    lipschitz: float
+    alpha: float
+    growth: float
+
+    @property
+    def for_uniqueness(self) -> float:
+        return self.alpha + self.lipschitz
+
+    @property
+    def for_existence(self) -> float:
+        return max(math.sqrt(3) * self.growth, self.alpha) + self.lipschitz
 
 
 def examine_contact(problem: Problem) -> Verdict:
-    """For a problem that knows a lower bound of its operator. Collective."""
+    """The two conditions, for a problem that knows a lower bound of its operator. Collective."""
     assert problem.knowledge.lower_bound is not None
     contact = problem.contact
-    space = problem.space
-    laws: list[dict[str, Any]] = []
-    weights = np.zeros(space.owned // space.block)
-    if contact:
-        for t in some_steps(problem.time, 17):  # to find bad data early
-            contact.constraints(problem.nodal.at(t), t, {"pressure": contact.pressure + 1})
-        laws = _laws(problem, contact, weights)
+    constants = _constants(problem, contact) if contact else []
+    laws = _listed(contact, constants) if contact else []
     if contact and contact.followed:
         reason = f"friction depends on {_FOLLOWED[contact.followed[0]]} no such condition can be computed"
         return Verdict(None, reason, laws=laws)
     bound = problem.knowledge.lower_bound()
     if isinstance(bound, str):
         return Verdict(None, bound, laws=laws)
-    if not all(math.isfinite(value) for law in laws for name, value in law.items() if name != "key"):
+    if not all(math.isfinite(each.for_uniqueness) for each in constants):
         reason = "a normal law jumps, a friction law jumps downward, or no limit on a slope can be proved"
-        return Verdict(None, reason, math.inf, laws)
+        return Verdict(None, reason, math.inf, laws, existence_smallness=math.inf)
     form, monotonicity = bound
-    free = ~problem.nodal.prescribed
-    if contact:  # the form is in Cartesian components, and the unknowns there are turned
-        free[contact.nodes.dofs] = ~contact.nodes.prescribed
-    pencil = Pencil(space.comm, Space(space.V).matrix(fem.form(form)), free, problem.mesh.dim)
-    if not pencil.definite:
+    trace = _Trace(problem, form)
+    if not trace.pencil.definite:
         reason = "the prescribed displacements leave a rigid motion free, so there is no trace constant"
         return Verdict(None, reason, laws=laws)
-    smallness = pencil.largest(diagonal_matrix(space.comm, weights.repeat(space.block))) / monotonicity
-    if smallness < 1 - 1e-6:  # Lanczos's method approaches the eigenvalue from below
-        return Verdict(True, "the smallness is below 1", smallness, laws, stationary_smallness=smallness)
+
+    smallness = trace.squared([each.for_uniqueness for each in constants]) / monotonicity
+    existence_smallness = trace.squared([each.for_existence for each in constants]) / monotonicity
+    unique = smallness < _BELOW_ONE
     reason = f"the smallness {smallness:.4g} is not below 1, and the condition is only sufficient"
-    return Verdict(None, reason, smallness, laws, stationary_smallness=smallness)
+    if unique:
+        reason = "the smallness is below 1" + problem.knowledge.premise
+    return Verdict(
+        unique or None,
+        reason,
+        smallness,
+        laws,
+        stationary_smallness=smallness,
+        monotonicity=monotonicity,
+        trace_constant=math.sqrt(trace.squared([1.0] * len(constants))) if contact else None,
+        existence_smallness=existence_smallness,
+        existence_condition=existence_smallness < _BELOW_ONE,
+    )
 
 
-def _laws(problem: Problem, contact: ContactTerms, weights: np.ndarray) -> list[dict[str, Any]]:
-    """Each law's constant, over all times and states. Adds the nodal weights times it to `weights`."""
-    laws = []
-    nodes = contact.nodes
-    given = located(nodes.points) | contact.coefficients()
+class _Trace:
+    """The nodal mass of the contact against a form, the product of the strains. Collective."""
+
+    def __init__(self, problem: Problem, form: Any) -> None:
+        self.contact = problem.contact
+        self.space = Space(problem.space.V)
+        free = ~problem.nodal.prescribed
+        if self.contact:  # the form is in Cartesian components, and the unknowns there are turned
+            free[self.contact.nodes.dofs] = ~self.contact.nodes.prescribed
+        matrix = self.space.matrix(self.space.compiled(form))
+        self.pencil = Pencil(self.space.comm, matrix, free, problem.mesh.dim)
+        self._eigenvalue = cache(self._largest_eigenvalue)
+
+    def squared(self, factors: list[float]) -> float:
+        """The squared trace constant, if the mass of each entry is multiplied by its factor."""
+        scale = max(factors, default=0.0)
+        if scale in (0, math.inf):
+            return scale
+        return scale * self._eigenvalue(tuple(each / scale for each in factors))
+
+    def _largest_eigenvalue(self, factors: tuple[float, ...]) -> float:
+        assert self.contact is not None
+        nodes = self.contact.nodes
+        mass = np.zeros(self.space.owned // self.space.block)
+        np.add.at(mass, nodes.corner_nodes, np.array(factors)[nodes.entry] * nodes.weights)
+        return self.pencil.largest(diagonal_matrix(self.space.comm, mass.repeat(self.space.block)))
+
+
+def _constants(problem: Problem, contact: ContactTerms) -> list[_Constants]:
+    """Those of each entry, over all its nodes, times and states."""
+    for t in some_steps(problem.time, 17):  # to find bad data early
+        contact.constraints(problem.nodal.at(t), t, {"pressure": contact.pressure + 1})
+    times = span(problem.time)
+    given = located(contact.nodes.points) | contact.coefficients()
+    result = []
     for k, entry in enumerate(contact.entries):
-        own = np.flatnonzero(nodes.entry == k)
+        own = np.flatnonzero(contact.nodes.entry == k)
         box = {name: Interval.point(values) for name, values in restricted(given, own).items()}
-        box |= {"t": span(problem.time), "pressure": Interval.point(1), "un": Interval.point(0)}
+        box |= {"t": times, "pressure": Interval.point(1), "un": Interval.point(0)}
         box |= {name: Interval(*ends) for name, ends in entry.variables.items()}
-        none = np.full(len(own), np.inf)
-        constants = {}
+        unlimited = np.full(len(own), np.inf)
+        lipschitz = 0.0
+        alpha = 0.0
+        growth = 0.0
         if entry.normal is not None:
             # A regularised law is no steeper than the true one, but a ramp may reach in across the gap.
             gap = None if problem.options.regularization else contact.bounds[k].get("upper")
-            upper = none if gap is None else np.fmin(none, gap.over(span(problem.time)).high)
-            constants["normal", "lipschitz"] = steepest(entry.normal, box, -none, upper, either_way=True)
-        if (friction := contact.friction_laws[k]) is not None:
+            upper = unlimited if gap is None else np.fmin(unlimited, gap.over(times).high)
+            lipschitz = steepest(entry.normal, box, -unlimited, upper, either_way=True)
+        if (law := contact.friction_laws[k]) is not None:
+            friction = law._mirrored()
             # In the slip itself, a law of its stretched length is steeper by the square of the stretch.
-            stretch = np.linalg.eigvalsh(nodes.stretch[nodes.side[own]])[:, -1]
-            constants["friction", "alpha"] = steepest(friction._mirrored(), box, 0 * own, none) * stretch**2
-        for (part, name), constant in constants.items():
-            worst = largest(contact.comm, constant)
-            laws.append({"key": entry.keys[part], name: worst})
-            np.add.at(weights, nodes.corner_nodes[own], worst * nodes.weights[own])
+            stretches = np.linalg.eigvalsh(contact.nodes.stretch[contact.nodes.side[own]])
+            factor = largest(contact.comm, stretches) ** 2
+            alpha = factor * steepest(friction, box, np.zeros(len(own)), unlimited)
+            growth = factor * steepest(friction, box, np.full(len(own), _FAR), unlimited, either_way=True)
+        result.append(_Constants(*(largest(contact.comm, each) for each in (lipschitz, alpha, growth))))
+    return result
+
+
+def _listed(contact: ContactTerms, constants: list[_Constants]) -> list[dict[str, Any]]:
+    """The `laws` of a verdict."""
+    laws: list[dict[str, Any]] = []
+    for entry, own in zip(contact.entries, constants, strict=True):
+        if entry.normal is not None:
+            laws.append({"key": entry.keys["normal"], "lipschitz": own.lipschitz})
+        if entry.friction is not None:
+            laws.append({"key": entry.keys["friction"], "alpha": own.alpha, "growth": own.growth})
     return laws

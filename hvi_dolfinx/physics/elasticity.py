@@ -13,10 +13,13 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
+from hvi_dolfinx.expressions import constant, number
 from hvi_dolfinx.fem.data import Data, Formulas, anything
 from hvi_dolfinx.parallel import called
 from hvi_dolfinx.physics.entries import Memory, refuse
 from hvi_dolfinx.physics.kernels import Kernel, kernel_of
+from hvi_dolfinx.physics.monotonicity import least_secant
+from hvi_dolfinx.stepping.moments import some_steps, span
 
 _MODULI = ("young", "poisson", "lame")
 _OWN_LAW_DEGREE = 2  # what a user's own function is taken to add to a quadrature degree
@@ -28,59 +31,99 @@ class Material:
     """The constitutive law of a solid. Collective.
 
     Args:
-        solid: The `Solid` whose moduli, `stress` and `memory` are read.
+        solid: The `Solid` whose moduli, `stress`, `monotonicity` and `memory` are read.
         data: Turns its coefficients into UFL.
         u: The displacement.
 
     Attributes:
         stress: σ in UFL, 3 × 3 in any dimension.
         memory: The kernels of its memory.
-        lame: λ and μ as they act within the plane; empty if the user gave the stress.
-        instant: The same with the memory's implicit term; empty if the user gave a tensor for that too.
         convex: Whether the energy of a step is known to be convex.
-        degree: What the moduli add to a quadrature degree.
+        dx: The measure for the virtual work.
     """
 
     def __init__(self, solid: Any, data: Data, u: fem.Function) -> None:
         self.data = data
         self.u = u
         self.dim = solid.mesh.dim
-        self.degree = 0
+        self._degree = 0  # what the moduli add to a quadrature degree
         with under("solid.plane"):
             plane = resolve("plane", solid.plane or "strain", ("strain", "stress"))
             self.plane_stress = plane == "stress"
             if self.plane_stress and self.dim == 3:
                 raise InputError("plane stress is for a 2D mesh")
 
-        self.lame: Formulas = []
+        self._time = solid.time
+        self._claimed = _claimed_monotonicity(solid)
+        # λ and μ of Hooke's laws that are no stiffer than the stress: by itself, as at step 0, and with the
+        # memory's implicit term. Each is empty if none is known.
+        self._static: Formulas = []
         if solid.stress is None:
-            self.lame = self._lame_parameters(_moduli_of(solid), "solid", must_be_stiff=True)
+            self._static = self._lame_parameters(_moduli_of(solid), "solid", must_be_stiff=True)
             data.require(
-                self.lame,
+                self._static,
                 self._stable,
                 "give a stable solid (mu > 0 and a positive bulk modulus) as lambda and mu",
                 "solid.lame" if solid.lame is not None else "solid",
             )
-            law = self._hooke(self.lame)
+            self._law = self._hooke(self._static)
         else:
             with under("solid"):
                 refuse(solid, _MODULI, "give moduli or a `stress`, not both")
-            law = self._own_law(lambda strain: solid.stress(data.t, strain), "solid.stress")
-        self.stress = law(_strain(u))
+            self._law = self._own_law(lambda strain: solid.stress(data.t, strain), "solid.stress")
+            if self._claimed is not None:
+                self._static = [number(0), number(self._claimed / 2)]
+        self._instant = self._static
+        self.stress = self._law(_strain(u))
 
         self.memory: list[Kernel] = []
-        self.instant = self.lame
         for i, entry in enumerate(solid.memory):
             self._add_memory(solid, entry, f"solid.memory[{i}]")
-        self.convex = bool(self.instant)
-        if self.memory and self.instant:
+        self.dx = ufl.dx(degree=self._degree + (0 if solid.mesh.dolfinx.ufl_cell().is_simplex else 2))
+        self.convex = solid.stress is None and bool(self._instant)
+        if self.memory and self.convex:
             data.require(
-                self.instant,
+                self._instant,
                 self._stable,
                 "be larger: with the memory's implicit term, a step this long "
                 "leaves no positive stiffness as lambda and mu",
                 "time.steps",
             )
+
+    @property
+    def premise(self) -> str:
+        """What `monotonicity` takes on trust, as a clause to end a sentence with; empty if nothing."""
+        if self._claimed is None:
+            return ""
+        return f", given that the stress has the monotonicity constant {self._claimed:g}"
+
+    def monotonicity(self) -> float | str:
+        """The monotonicity constant of the stress in any step and place, or else why none is known.
+
+        For Hooke's law it is the least eigenvalue, min(2μ, 2μ + dλ) in d dimensions.
+        """
+        if not self._static:
+            return "the monotonicity constant of your own stress is not known: give it as `monotonicity`"
+        if not self._instant:
+            return "the monotonicity constant of a memory with your own tensor is not known"
+        times = span(self._time)
+        if self._claimed is not None:
+            found = least_secant(self._law, self.data, sorted({float(times.low), *some_steps(self._time, 3)}))
+            if found < self._claimed * (1 - 1e-9):
+                return (
+                    f"`monotonicity` is {self._claimed:g}, but there are two strains between which "
+                    f"the stress has only {found:.4g}"
+                )
+        least = min(
+            self.data.least(eigenvalue, times)
+            for lam, mu in ([self._static, self._instant] if self.memory else [self._static])
+            for eigenvalue in (2 * mu, 2 * mu + self.dim * lam)
+        )
+        if least > 0:
+            return least
+        if self._claimed is not None and np.isfinite(least):
+            return "the memory's implicit term outweighs `monotonicity`: take shorter steps"
+        return "no positive least value can be proved of the moduli, as of any given in UFL"
 
     def work(self, v: Any) -> Any:
         """σ : ε(v), the density of the virtual work for the test function v."""
@@ -99,14 +142,15 @@ class Material:
             kernel = kernel_of(entry.kernel, self.data, self.u.function_space)
         if entry.tensor is not None:
             law = self._own_law(entry.tensor, f"{key}.tensor")
-            self.instant = []
+            if not kernel.initial.equals(0):
+                self._instant = []
         else:
             moduli = _completed(_moduli_of(entry), _moduli_of(solid))
             lame = self._lame_parameters(moduli, key, must_be_stiff=False)
             self.data.require(lame, anything, "", key)
             law = self._hooke(lame)
             weight = solid.time._length * kernel.initial
-            self.instant = [old + weight * own for old, own in zip(self.instant, lame, strict=False)]
+            self._instant = [old + weight * own for old, own in zip(self._instant, lame, strict=False)]
         self.stress += law(kernel.weight * _strain(self.u) + _strain(kernel.past))
         self.memory.append(kernel)
 
@@ -142,7 +186,7 @@ class Material:
             mu = young / (2 * (1 + poisson))
             denominator = 1 - poisson if self.plane_stress else 1 - 2 * poisson
             lam = 2 * mu * poisson / denominator
-        self.degree = max(self.degree, self.data.degree([lam, mu], 4))
+        self._degree = max(self._degree, self.data.degree([lam, mu], 4))
         return [lam, mu]
 
     def _hooke(self, lame: Formulas) -> _StressLaw:
@@ -154,7 +198,7 @@ class Material:
 
     def _own_law(self, function: Callable[[Any], Any], key: str) -> _StressLaw:
         """A user's function of the strain, whose result is checked and padded."""
-        self.degree = max(self.degree, _OWN_LAW_DEGREE)
+        self._degree = max(self._degree, _OWN_LAW_DEGREE)
 
         def law(strain: Any) -> Any:
             stress = called(self.data.comm, function, strain)
@@ -163,6 +207,19 @@ class Material:
             return _as_3_by_3(stress)
 
         return law
+
+
+def _claimed_monotonicity(solid: Any) -> float | None:
+    """The constant that a solid gives for its own stress, if any."""
+    if solid.monotonicity is None:
+        return None
+    with under("solid.monotonicity"):
+        if solid.stress is None:
+            raise InputError("this is for your own `stress`: that of Hooke's law is computed")
+        value = constant(solid.monotonicity)
+        if value <= 0:
+            raise InputError(f"must be positive, not {value:g}")
+    return value
 
 
 def _moduli_of(entry: Any) -> dict[str, Any]:

@@ -31,7 +31,6 @@ from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.problem import Knowledge, Problem
 from hvi_dolfinx.solver import Solver, Unknowns
 from hvi_dolfinx.stepping import Time
-from hvi_dolfinx.stepping.moments import span
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
@@ -49,6 +48,7 @@ class Solid(Model):
     Args:
         young, poisson: Hooke's law; or `lame`, the pair λ and μ.
         stress: Instead of moduli, 𝒜 as a strongly monotone UFL function of the time and the strain.
+        monotonicity: For `check`, an m > 0 with (𝒜(t, ε₁) - 𝒜(t, ε₂)) : (ε₁ - ε₂) ≥ m |ε₁ - ε₂|².
         plane: In 2D, "strain" (the default) or "stress".
         time: None for a static problem. Step 0 is the static solution at the start.
     """
@@ -59,6 +59,7 @@ class Solid(Model):
     poisson: Any = None
     lame: Any = None
     stress: Callable[[Any, Any], Any] | None = None
+    monotonicity: Value | None = None
     plane: str | None = None
     body_force: Any = None
     memory: Sequence[Memory] = ()
@@ -119,7 +120,7 @@ class Solid(Model):
             options=self.solver,
             outputs=SolidOutputs(space, nodal, contact, material, supports, support_names, bonds),
             constant=not depends_on([residual.derivative], data.t),
-            knowledge=Knowledge(lower_bound=lambda: self._lower_bound(material, data)),
+            knowledge=Knowledge(lower_bound=lambda: self._lower_bound(material), premise=material.premise),
         )
 
     def _contact(self, V: fem.FunctionSpace, supports: Supports, names: list[str]) -> ContactTerms:
@@ -171,26 +172,17 @@ class Solid(Model):
             with under(key):
                 formulas = data.read(value, (self.mesh.dim,))
             loads.add(formulas, over, key)
-        dx = ufl.dx(degree=material.degree + (0 if domain.ufl_cell().is_simplex else 2))
-        form = material.work(ufl.TestFunction(space.V)) * dx
+        form = material.work(ufl.TestFunction(space.V)) * material.dx
         return Residual(space, form, material.u, prepare=data.set_time, loads=loads, key="solid")
 
-    def _lower_bound(self, material: Material, data: Data) -> tuple[ufl.Form, float] | str:
-        """The product of the strains, and the least eigenvalue of Hooke's tensor at any place and time."""
-        if not material.instant:
-            return "the monotonicity constant of a user's own stress or memory is not known"
-        # Step 0 has the moduli alone, and the later steps the memory's implicit term too.
-        moduli = [material.lame, material.instant] if material.memory else [material.lame]
-        least = min(
-            data.least(each, span(self.time))
-            for lam, mu in moduli
-            for each in (2 * mu, 2 * mu + self.mesh.dim * lam)
-        )
-        if not least > 0:
-            return "no positive least value can be proved of the moduli, as of any given in UFL"
+    def _lower_bound(self, material: Material) -> tuple[ufl.Form, float] | str:
+        """The product of the strains, and the monotonicity constant of the stress."""
+        least = material.monotonicity()
+        if isinstance(least, str):
+            return least
         V = material.u.function_space
         strain, test = (ufl.sym(ufl.grad(each)) for each in (ufl.TrialFunction(V), ufl.TestFunction(V)))
-        return ufl.inner(strain, test) * ufl.dx, least
+        return ufl.inner(strain, test) * material.dx, least
 
     def _require_offered(self) -> None:
         if self.mesh.dim == 1:

@@ -35,11 +35,13 @@ class Knowledge:
             so on their piece of the mesh, and otherwise None. Its argument says whether the mass counts.
         lower_bound: Gives a bilinear form and a constant whose product is at most the operator at every time,
             or else the reason why there is none.
+        premise: What that bound takes on trust from the user, as a clause to end a sentence with.
         doubt: Why no uniqueness can be proved at all, if that is so.
     """
 
     held: Callable[[bool], np.ndarray | None] = lambda with_mass: None
     lower_bound: Callable[[], tuple[Any, float] | str] | None = None
+    premise: str = ""
     doubt: str = ""
 
 

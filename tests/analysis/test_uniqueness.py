@@ -1,8 +1,10 @@
 import json
 import math
+import re
 
 import numpy as np
 import pytest
+import ufl
 from scipy.optimize import brentq
 
 import hvi_dolfinx as hvi
@@ -231,3 +233,98 @@ def test_a_solid_is_as_soft_as_it_ever_gets(keys, smallness):
     )
     verdict = hvi.check(model)
     assert (verdict.unique, verdict.smallness) == (None, pytest.approx(smallness))
+
+
+def column(*contact, **keys):
+    """Clamped on top and with no sideways motion, its squared trace constant is the height, 2."""
+    return hvi.Solid(
+        hvi.Mesh([[0, 0], [0.01, 2]], [1, 8], cell="quadrilateral"),
+        boundary=[
+            Boundary("top", displacement=[0, 0]),
+            Boundary(["left", "right"], displacement=[0, "free"]),
+        ],
+        contact=contact or [hvi.Contact("bottom", normal=hvi.laws.normal_compliance(3))],
+        **keys,
+    )
+
+
+def softening(t, strain):
+    """Its slope falls from 15 + t towards 10 + t, and never below."""
+    return (10 + t + 5 / ufl.sqrt(1 + 1e4 * ufl.inner(strain, strain))) * strain
+
+
+def relaxing(kernel, **keys):
+    return {"memory": [hvi.Memory(kernel, **keys)], "time": hvi.Time(end=1, steps=10)}
+
+
+@pytest.mark.parametrize(
+    ("keys", "monotonicity"),
+    [
+        ({}, 10),
+        (relaxing("-exp(-t)", lame=[5, 10]), 10 - 0.1 * (2 * 10 + 2 * 5)),
+        (relaxing("-where(y > 1, 3, 1) * exp(-t)", lame=[0, 10]), 10 - 0.1 * 3 * 2 * 10),
+        (relaxing("-t * exp(-t)", tensor=lambda strain: strain), 10),
+    ],
+)
+def test_an_own_stress_is_judged_by_its_monotonicity_constant(keys, monotonicity):
+    verdict = hvi.check(column(stress=softening, monotonicity=10, **keys))
+    assert verdict.monotonicity == pytest.approx(monotonicity)
+    assert verdict.smallness == pytest.approx(3 * 2 / monotonicity)
+    assert verdict.unique is (True if monotonicity > 6 else None)
+    assert ("given that the stress has the monotonicity constant 10" in verdict.reason) == (monotonicity > 6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({}, "give it as `monotonicity`"),
+        ({"monotonicity": 12}, "is 12, but .* has only 10"),
+        ({"monotonicity": 10, **relaxing(-1, tensor=lambda strain: strain)}, "your own tensor"),
+        ({"monotonicity": 10, **relaxing(-6, lame=[0, 10])}, "outweighs"),
+    ],
+)
+def test_an_own_stress_gets_no_yes_without_a_sound_constant(keys, reason):
+    verdict = hvi.check(column(stress=softening, **keys))
+    assert (verdict.unique, verdict.existence_condition) == (None, None)
+    assert re.search(reason, verdict.reason)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"stress": softening, "monotonicity": 0}, "positive"),
+        ({"lame": [1, 1], "monotonicity": 2}, "own `stress`"),
+    ],
+)
+def test_a_monotonicity_that_means_nothing_is_refused(keys, message):
+    with pytest.raises(hvi.InputError, match=f"solid.monotonicity: .*{message}"):
+        hvi.check(column(**keys))
+
+
+@pytest.mark.parametrize(
+    ("friction", "alpha", "growth"),
+    [
+        ("7", 0, 0),
+        ("1 + exp(-ut)", 1, 0),
+        ("sqrt(ut)", 0, 0),
+        ("min(9 * ut, 1 + ut)", 0, 1),
+        ("2 * ut + 3 * exp(-ut)", 1, 2),
+        ("ut**2", 0, math.inf),
+    ],
+)
+def test_the_condition_for_existence_counts_the_growth_of_friction(friction, alpha, growth):
+    contact = hvi.Contact("bottom", normal=hvi.laws.normal_compliance(3), friction=hvi.Law([], [friction]))
+    verdict = hvi.check(column(contact, lame=[1, 5]))
+    expected = (max(3**0.5 * growth, alpha) + 3) * 2 / 10
+    assert verdict.laws[1]["growth"] == pytest.approx(growth)
+    assert verdict.trace_constant == pytest.approx(2**0.5)
+    assert verdict.existence_smallness == pytest.approx(expected)
+    assert (verdict.unique, verdict.existence_condition) == (True, expected < 1)
+    assert ("for existence holds" in str(verdict)) == (expected < 1)
+
+
+def test_a_stretch_enters_the_constants_of_friction_by_its_square():
+    friction = hvi.Law([], ["2 * ut + 3 * exp(-ut)"])
+    contact = hvi.Contact("bottom", friction=friction, stretch=hvi.Stretch(along=[1, 0], factor=3))
+    (law,) = hvi.check(column(contact, lame=[1, 5])).laws
+    assert (law["alpha"], law["growth"]) == pytest.approx((9, 18))
