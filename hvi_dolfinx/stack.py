@@ -1,29 +1,63 @@
-"""Finding DOLFINx, wherever it was installed from."""
+"""Finding DOLFINx, wherever it was installed from, and checking that this package can work with it."""
 
 import sys
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 
+SUPPORTED_DOLFINX = "0.11"
 
+_REMEDY = (
+    'On Linux x86-64, run pip install ".[wheels]" in its checkout, in a new virtual environment. '
+    "Elsewhere, run conda env create -f environment.yml"
+)
+
+
+@cache
 def require_dolfinx() -> None:
-    """Load MPI ahead of the compiled libraries, or say how to get them."""
-    if find_spec("dolfinx") is None:
+    """Load DOLFINx, with MPI ahead of the compiled libraries that link to it.
+
+    Raises:
+        ImportError: If DOLFINx is missing, does not load, is of another release, or does not compute in real
+            double precision. The message says how to get one that works.
+    """
+    fault = _fault()
+    if fault:
         raise ImportError(
-            'hvi_dolfinx needs DOLFINx 0.11. On Linux x86-64 run: pip install ".[wheels]" in its checkout. '
-            "Elsewhere: conda env create -f environment.yml"
+            f"hvi_dolfinx needs DOLFINx {SUPPORTED_DOLFINX} with a PETSc in real double precision, but "
+            f"{fault}. {_REMEDY}"
         )
-    import_module("dolfinx_solver" if find_spec("dolfinx_solver") else "mpi4py.MPI")
+
+
+def _fault() -> str | None:
+    """Why the installed libraries cannot be used, as a clause; None if they can."""
+    if find_spec("dolfinx") is None:
+        return "DOLFINx is not installed"
+    try:
+        import_module("dolfinx_solver" if find_spec("dolfinx_solver") else "mpi4py.MPI")
+        dolfinx = import_module("dolfinx")
+        import_module("petsc4py.PETSc")  # DOLFINx also loads without it
+    except (ImportError, OSError, RuntimeError) as error:  # mpi4py raises the last if it finds no MPI
+        cause = " ".join(str(error).split())
+        return f"the installed one does not load ({cause})"
+    if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+        return f"the installed DOLFINx is {dolfinx.__version__}"
+    scalar = dolfinx.default_scalar_type.__name__
+    if scalar != "float64":
+        return f"the installed one computes in {scalar}"
+    return None
 
 
 def versions() -> dict[str, str]:
-    """What a result was computed with."""
+    """The versions of the libraries that a result is computed with, by name."""
     from mpi4py import MPI
 
     from petsc4py import PETSc
 
-    names = ("hvi_dolfinx", "dolfinx", "ufl", "numpy", "scipy")
-    return {name: import_module(name).__version__ for name in names} | {
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split()),
-        "python": sys.version.split()[0],
-    }
+    packages = ("hvi_dolfinx", "dolfinx", "ufl", "numpy", "scipy")
+    found = {name: import_module(name).__version__ for name in packages}
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    mpi_title = MPI.Get_library_version().splitlines()[0].strip("\0")
+    found["mpi"] = " ".join(mpi_title.split())
+    found["python"] = sys.version.split()[0]
+    return found
