@@ -17,6 +17,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+# Control characters, those that turn the direction of the text after them, and halves of UTF-16 pairs.
+_NOT_PLAIN = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the signatures of .xlsx and .ods, and of .xls
 
 
@@ -86,6 +88,11 @@ def decode(data: bytes, path: Path) -> str:
     if _CONTROL.search(text):
         raise InputError(f"{path} holds binary data, not text: save it as plain text in UTF-8")
     return re.sub(r"\r\r?\n|\r", "\n", text)
+
+
+def plain(text: str) -> str:
+    """A line of a user's text, with the characters that would steer a terminal spelt out, as in \\x1b."""
+    return _NOT_PLAIN.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -9,15 +9,21 @@ FOLDER = Path(__file__).parent / "examples"
 
 
 def examples() -> dict[str, Path]:
+    """The case files of the examples, by name."""
     return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
 
 
 def headline(path: Path) -> str:
+    """The comment on an example's first line, which says what it is."""
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 
 def find_case(name: str) -> Path:
-    """A file, or else a bundled example."""
+    """The case file with this path, or else the bundled example with this name.
+
+    Raises:
+        InputError: If there is neither.
+    """
     path = Path(name)
     with suppress(OSError):  # such as a name that is too long
         if path.exists() and not path.is_dir():

@@ -1,6 +1,7 @@
 """From a whole mesh on rank 0 to a DOLFINx mesh on all ranks."""
 
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,40 +11,55 @@ import numpy as np
 import ufl
 
 from hvi_dolfinx.meshing.cells import topology
-from hvi_dolfinx.meshing.groups import GroupedMesh
+from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 from hvi_dolfinx.meshing.whole import WholeMesh
 
 _FEW = 16  # cells per rank, below which a graph partitioner has too little to work on
+_CELLS_PER_FACET = 2
 
 
 def distribute(whole: WholeMesh | None, comm: MPI.Comm) -> GroupedMesh:
-    """Collective; only rank 0 has `whole`. A cell's row in it becomes its `original_cell_index`."""
-    outline, count = comm.bcast(
-        whole and (replace(whole, x=whole.x[:0], cells=whole.cells[:0]), len(whole.cells))
-    )
-    part, dim = whole or outline, outline.dim
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", part.cell, part.degree, shape=(dim,)))
+    """Partition a mesh and its groups, without ghost cells. Collective.
+
+    Args:
+        whole: The mesh on rank 0, and None elsewhere. A cell's row in it becomes its `original_cell_index`.
+        comm: The ranks that are to share it.
+    """
+    cell_count = comm.bcast(whole and len(whole.cells))
+    # The other ranks get the kind of cell and the groups, with no nodes and no cells.
+    outline = comm.bcast(whole and replace(whole, x=whole.x[:0], cells=whole.cells[:0]))
+    own = whole or outline
+
     partitioner = None
-    if comm.size > 1 and count < _FEW * comm.size:
-        partitioner = dolfinx.mesh.create_cell_partitioner(_in_runs, dolfinx.mesh.GhostMode.none, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, part.cells, domain, part.x, partitioner)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    mesh.topology.create_connectivity(dim, dim - 1)
+    if comm.size > 1 and cell_count < _FEW * comm.size:
+        no_ghosts = dolfinx.mesh.GhostMode.none
+        partitioner = dolfinx.mesh.create_cell_partitioner(_in_equal_runs, no_ghosts, _CELLS_PER_FACET)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", own.cell, own.degree, shape=(own.dim,)))
+    mesh = dolfinx.mesh.create_mesh(comm, own.cells, domain, own.x, partitioner)
+    return GroupedMesh(mesh, _local_sides(mesh, own), _local_regions(mesh, own))
 
-    per_cell = len(topology(part.cell)[-2])
-    original = np.asarray(mesh.topology.original_cell_index)
-    facets = mesh.topology.connectivity(dim, dim - 1).array
-    codes = (original[:, None] * per_cell + np.arange(per_cell)).ravel()
-    sides = [replace(side, entities=np.unique(facets[np.isin(codes, side.entities)])) for side in part.sides]
-    regions = [
-        replace(region, entities=np.flatnonzero(np.isin(original, region.entities)).astype(np.int32))
-        for region in part.regions
+
+def _local_sides(mesh: dolfinx.mesh.Mesh, whole: WholeMesh) -> list[Group]:
+    mesh.topology.create_connectivity(whole.dim - 1, whole.dim)
+    mesh.topology.create_connectivity(whole.dim, whole.dim - 1)
+    # The facets of each cell in turn: their local indices, and what a side of the whole mesh calls them.
+    facets = mesh.topology.connectivity(whole.dim, whole.dim - 1).array
+    facets_per_cell = len(topology(whole.cell)[-2])
+    rows = np.asarray(mesh.topology.original_cell_index)
+    codes = (rows[:, None] * facets_per_cell + np.arange(facets_per_cell)).ravel()
+    return [replace(side, entities=np.unique(facets[np.isin(codes, side.entities)])) for side in whole.sides]
+
+
+def _local_regions(mesh: dolfinx.mesh.Mesh, whole: WholeMesh) -> list[Group]:
+    rows = np.asarray(mesh.topology.original_cell_index)
+    return [
+        replace(region, entities=np.flatnonzero(np.isin(rows, region.entities)).astype(np.int32))
+        for region in whole.regions
     ]
-    return GroupedMesh(mesh, sides, regions)
 
 
-def _in_runs(
-    _comm: object, parts: int, graph: dolfinx.cpp.graph.AdjacencyList_int64, _ghosts: bool
-) -> object:
-    owners = np.arange(graph.num_nodes) * parts // max(graph.num_nodes, 1)
-    return dolfinx.cpp.graph.AdjacencyList_int32(owners.astype(np.int32))
+def _in_equal_runs(_comm: object, ranks: int, dual_graph: Any, _ghosting: bool) -> object:
+    """A partitioner for DOLFINx that gives each rank the same number of consecutive cells."""
+    count = dual_graph.num_nodes
+    owners = np.arange(count) * ranks // max(count, 1)
+    return dolfinx.graph.adjacencylist(owners.astype(np.int32)[:, None])._cpp_object

@@ -1,8 +1,13 @@
-"""The built-in shapes: tensor grids, each rank building and keeping its own block."""
+"""The built-in shapes: tensor grids, each rank building and keeping its own block.
+
+The grid's lines cut the domain into boxes, and `pattern` cuts each box into cells. A box or a vertex is
+known by its index along each axis, and an array of them is a list of one index array for each axis.
+"""
 
 import math
 from collections.abc import Sequence
 from itertools import permutations
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,115 +18,175 @@ import ufl
 
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 
+# By dimension: the kinds of cell, the default first; and the lower and the upper side along each axis.
 CELLS = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
-DIAGONALS = ("right", "left", "crossed")
-SIDES = {1: ("left", "right"), 2: ("left", "right", "bottom", "top")}
-SIDES[3] = ("left", "right", "front", "back", "bottom", "top")
+SIDES = {
+    1: [("left", "right")],
+    2: [("left", "right"), ("bottom", "top")],
+    3: [("left", "right"), ("front", "back"), ("bottom", "top")],
+}
+_TRIANGLES = {
+    "right": [[0, 1, 3], [0, 2, 3]],
+    "left": [[0, 1, 2], [1, 2, 3]],
+    "crossed": [[0, 1, 4], [0, 2, 4], [1, 3, 4], [2, 3, 4]],
+}
+DIAGONALS = tuple(_TRIANGLES)
 
 
 def pattern(cell: str, diagonal: str) -> list[list[int]]:
-    """The cells of one box. Bit k of a corner's number is its offset along axis k; 4 is a square's centre."""
+    """The cells of one box, as lists of its corners.
+
+    Bit k of a corner's number is its offset along axis k, and 4 is the centre of a crossed square.
+
+    Args:
+        cell: One of `CELLS`.
+        diagonal: One of `DIAGONALS`. It matters only for triangles.
+    """
     if cell == "triangle":
-        right, left = [[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [1, 2, 3]]
-        crossed = [[0, 1, 4], [0, 2, 4], [1, 3, 4], [2, 3, 4]]
-        return {"right": right, "left": left, "crossed": crossed}[diagonal]
+        return _TRIANGLES[diagonal]
     if cell == "tetrahedron":  # Kuhn's six paths from corner 0 to corner 7
-        return [[0, a, a + b, 7] for a, b, _ in permutations((1, 2, 4))]
-    return [list(range({"interval": 2, "quadrilateral": 4, "hexahedron": 8}[cell]))]
+        return [[0, first, first + second, 7] for first, second, _ in permutations((1, 2, 4))]
+    corner_count = {"interval": 2, "quadrilateral": 4, "hexahedron": 8}[cell]
+    return [list(range(corner_count))]
 
 
 def build_grid(comm: MPI.Comm, lines: Sequence[np.ndarray], cell: str, diagonal: str) -> GroupedMesh:
-    """Collective. Ownership and numbering follow from the blocks, so the topology is stated outright.
+    """The mesh of a tensor grid, with the sides that `SIDES` names. Collective.
 
-    `create_mesh` would build, partition and reorder the dual graph, which takes longer than the solve.
+    Args:
+        comm: The ranks that share it.
+        lines: The increasing coordinates along each axis.
+        cell: One of `CELLS`.
+        diagonal: One of `DIAGONALS`.
     """
-    dim, counts = len(lines), [len(line) - 1 for line in lines]
-    crossed, blocks = cell == "triangle" and diagonal == "crossed", _Blocks(counts, comm.size)
-    ranges = [np.arange(*ends) for ends in blocks.boxes(comm.rank)]
-    boxes = [each.ravel() for each in np.meshgrid(*ranges, indexing="ij")]
-    vertex_ranges = [np.r_[each, each[-1:] + 1] for each in ranges]
-    vertices = [each.ravel() for each in np.meshgrid(*vertex_ranges, indexing="ij")]
-    owners, places = blocks.owners(vertices)
+    counts = [len(line) - 1 for line in lines]
+    blocks = _Blocks(counts, comm.size)
+    is_crossed = cell == "triangle" and diagonal == "crossed"
+    nodes = _nodes(comm, lines, blocks, is_crossed)
 
-    # Local numbers: the owned vertices, the centres of crossed squares, the ghosts.
-    mine, centres = owners == comm.rank, len(boxes[0]) * crossed
-    owned = int(mine.sum()) + centres
-    local = np.where(mine, places, owned + np.cumsum(~mine) - 1).astype(np.int32)
-    starts = np.cumsum([0, *comm.allgather(owned)])
-    ghosts = starts[owners[~mine]] + places[~mine]
-    vertex_map = dolfinx.common.IndexMap(comm, owned, ghosts, owners[~mine].astype(np.int32), 1)
-    x, numbers = np.zeros((len(local) + centres, 3)), np.empty(len(local) + centres, np.int64)
-    numbers[local] = np.ravel_multi_index(vertices, [count + 1 for count in counts])
-    for axis, line in enumerate(lines):
-        x[local, axis] = line[vertices[axis]]
-    lattice = local.reshape([len(each) for each in vertex_ranges])
-    shifts = (
-        [np.s_[1:] if corner >> axis & 1 else np.s_[:-1] for axis in range(dim)] for corner in range(2**dim)
-    )
-    nodes, box_numbers = (
-        [lattice[tuple(shift)].ravel() for shift in shifts],
-        np.ravel_multi_index(boxes, counts),
-    )
-    if crossed:
-        nodes.append(np.arange(owned - centres, owned, dtype=np.int32))
-        x[nodes[-1]] = (x[nodes[0]] + x[nodes[3]]) / 2
-        numbers[nodes[-1]] = math.prod(count + 1 for count in counts) + box_numbers
-
-    parts = np.array(pattern(cell, diagonal))
-    cells = np.ascontiguousarray(np.column_stack(nodes)[:, parts].reshape(-1, parts.shape[1]))
-    original = (box_numbers[:, None] * len(parts) + np.arange(len(parts))).ravel()
-    cell_type = dolfinx.mesh.to_type(cell)
-    topology = dolfinx.cpp.mesh.Topology(
-        cell_type,
-        vertex_map,
-        dolfinx.common.IndexMap(comm, len(cells)),
-        dolfinx.cpp.graph.AdjacencyList_int32(cells),
-        original,
-    )
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
-    cmap = dolfinx.fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(
-        vertex_map, cells, cmap, np.ascontiguousarray(x[:, :dim]), numbers
-    )
-    mesh = dolfinx.mesh.Mesh(
-        dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
-    )
+    cells_of_box = np.array(pattern(cell, diagonal))
+    cells = nodes.of_boxes[:, cells_of_box].reshape(-1, cells_of_box.shape[1])
+    box_numbers = blocks.box_numbers(comm.rank)
+    cell_numbers = box_numbers[:, None] * len(cells_of_box) + np.arange(len(cells_of_box))
+    mesh = _dolfinx_mesh(comm, cell, nodes, np.ascontiguousarray(cells), cell_numbers.ravel())
     return GroupedMesh(mesh, _sides(mesh, lines), [])
 
 
 class _Blocks:
-    """The grid cut into one block of boxes per rank, as near to cubes as the rank count's factors allow."""
+    """The grid cut into one block of boxes per rank, as near to cubes as the rank count's factors allow.
+
+    Args:
+        counts: The number of boxes along each axis.
+        ranks: The number of blocks.
+    """
 
     def __init__(self, counts: list[int], ranks: int) -> None:
-        self.parts, factors, factor = [1] * len(counts), [], 2
-        while ranks > 1:
-            if ranks % factor:
-                factor += 1
-            else:
-                factors.append(factor)
-                ranks //= factor
-        for factor in reversed(factors):
+        self._counts = counts
+        self._shape = [1] * len(counts)
+        for factor in reversed(_prime_factors(ranks)):
             # Ties go to the last axis, which shares out a wall on the left or right.
-            axis = max(range(len(counts)), key=lambda axis: (counts[axis] / self.parts[axis], axis))
-            self.parts[axis] *= factor
-        self.cuts = [
-            count * np.arange(part + 1) // part for count, part in zip(counts, self.parts, strict=True)
+            longest = max(range(len(counts)), key=lambda axis: (counts[axis] / self._shape[axis], axis))
+            self._shape[longest] *= factor
+        self._cuts = [
+            count * np.arange(parts + 1) // parts for count, parts in zip(counts, self._shape, strict=True)
         ]
 
-    def boxes(self, rank: int) -> list[np.ndarray]:
-        return [
-            cuts[k : k + 2] for cuts, k in zip(self.cuts, np.unravel_index(rank, self.parts), strict=True)
-        ]
+    def box_ranges(self, rank: int) -> list[np.ndarray]:
+        """The indices of a rank's boxes along each axis."""
+        block = np.unravel_index(rank, self._shape)
+        return [np.arange(cuts[k], cuts[k + 1]) for cuts, k in zip(self._cuts, block, strict=True)]
+
+    def box_numbers(self, rank: int) -> np.ndarray:
+        """The numbers of a rank's boxes in the whole grid."""
+        return np.ravel_multi_index(_product(self.box_ranges(rank)), self._counts)
 
     def owners(self, vertices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The rank of each vertex, and its place among that rank's. A block owns its lower faces."""
-        ranks, places = np.zeros_like(vertices[0]), np.zeros_like(vertices[0])
-        for index, cuts in zip(vertices, self.cuts, strict=True):
+        """The rank of each vertex, and its position among that rank's. A block owns its lower faces."""
+        ranks = np.zeros_like(vertices[0])
+        positions = np.zeros_like(vertices[0])
+        for index, cuts in zip(vertices, self._cuts, strict=True):
             ends = np.r_[cuts[:-1], cuts[-1] + 1]
             block = np.searchsorted(ends, index, "right") - 1
             ranks = ranks * (len(cuts) - 1) + block
-            places = places * np.diff(ends)[block] + index - ends[block]
-        return ranks, places
+            positions = positions * np.diff(ends)[block] + index - ends[block]
+        return ranks, positions
+
+
+class _Nodes(NamedTuple):
+    """A rank's nodes in their local order: its own vertices, the centres of crossed squares, the ghosts.
+
+    Attributes:
+        index_map: Which rank owns each.
+        x: Their coordinates.
+        numbers: Their numbers in the whole grid, which do not depend on the ranks.
+        of_boxes: For each of the rank's boxes, the nodes at the corners that `pattern` counts.
+    """
+
+    index_map: dolfinx.common.IndexMap
+    x: np.ndarray
+    numbers: np.ndarray
+    of_boxes: np.ndarray
+
+
+def _nodes(comm: MPI.Comm, lines: Sequence[np.ndarray], blocks: _Blocks, is_crossed: bool) -> _Nodes:
+    """The nodes of this rank's block. Collective."""
+    crossed = blocks.box_numbers(comm.rank) if is_crossed else np.empty(0, np.int64)
+    vertex_ranges = [np.r_[boxes, boxes[-1:] + 1] for boxes in blocks.box_ranges(comm.rank)]
+    vertices = _product(vertex_ranges)
+    owners, positions = blocks.owners(vertices)
+    is_ghost = owners != comm.rank
+    owned_count = int(np.count_nonzero(~is_ghost)) + len(crossed)
+    local = np.where(is_ghost, owned_count + np.cumsum(is_ghost) - 1, positions).astype(np.int32)
+
+    first_of_rank = np.cumsum([0, *comm.allgather(owned_count)])
+    ghosts = first_of_rank[owners[is_ghost]] + positions[is_ghost]
+    index_map = dolfinx.common.IndexMap(comm, owned_count, ghosts, owners[is_ghost].astype(np.int32), 1)
+
+    x = np.empty((len(local) + len(crossed), len(lines)))
+    for axis, line in enumerate(lines):
+        x[local, axis] = line[vertices[axis]]
+    lattice_shape = [len(line) for line in lines]
+    numbers = np.empty(len(x), np.int64)
+    numbers[local] = np.ravel_multi_index(vertices, lattice_shape)
+
+    corners = _box_corners(local.reshape([len(each) for each in vertex_ranges]))
+    if is_crossed:
+        centres = np.arange(owned_count - len(crossed), owned_count, dtype=np.int32)
+        x[centres] = (x[corners[0]] + x[corners[3]]) / 2
+        numbers[centres] = math.prod(lattice_shape) + crossed
+        corners.append(centres)
+    return _Nodes(index_map, x, numbers, np.column_stack(corners))
+
+
+def _box_corners(lattice: np.ndarray) -> list[np.ndarray]:
+    """For each corner of a box, the entries of a lattice of vertices at that corner of every box."""
+    corners = []
+    for corner in range(2**lattice.ndim):
+        shift = tuple(np.s_[1:] if corner >> axis & 1 else np.s_[:-1] for axis in range(lattice.ndim))
+        corners.append(lattice[shift].ravel())
+    return corners
+
+
+def _dolfinx_mesh(
+    comm: MPI.Comm, cell: str, nodes: _Nodes, cells: np.ndarray, cell_numbers: np.ndarray
+) -> dolfinx.mesh.Mesh:
+    """The mesh with just this ownership and numbering.
+
+    The public `create_mesh` would build, partition and reorder the dual graph, which takes longer than a
+    solve. Only the classes of `dolfinx.cpp` accept a finished topology.
+    """
+    cell_map = dolfinx.common.IndexMap(comm, len(cells))
+    vertices_of_cells = dolfinx.graph.adjacencylist(cells)._cpp_object
+    topology = dolfinx.cpp.mesh.Topology(
+        dolfinx.mesh.to_type(cell), nodes.index_map, cell_map, vertices_of_cells, cell_numbers
+    )
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(nodes.x.shape[1],))
+    coordinate_element = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(
+        nodes.index_map, cells, coordinate_element, nodes.x, nodes.numbers
+    )
+    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(mesh, ufl.Mesh(element))
 
 
 def _sides(mesh: dolfinx.mesh.Mesh, lines: Sequence[np.ndarray]) -> list[Group]:
@@ -129,8 +194,27 @@ def _sides(mesh: dolfinx.mesh.Mesh, lines: Sequence[np.ndarray]) -> list[Group]:
     mesh.topology.create_connectivity(dim - 1, dim)
     outer = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     x = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim - 1, outer)]
-    # Coordinates are copies of the lines, so equality is exact at any scale.
-    return [
-        Group(name, None, outer[(x[:, :, k // 2] == lines[k // 2][-(k % 2)]).all(axis=1)])
-        for k, name in enumerate(SIDES[dim])
-    ]
+    sides = []
+    for axis, names in enumerate(SIDES[dim]):
+        for name, end in zip(names, lines[axis][[0, -1]], strict=True):
+            # Coordinates are copies of the lines, so equality is exact at any scale.
+            sides.append(Group(name, None, outer[(x[:, :, axis] == end).all(axis=1)]))
+    return sides
+
+
+def _product(ranges: list[np.ndarray]) -> list[np.ndarray]:
+    """All combinations of one index from each range, the last varying fastest."""
+    return [each.ravel() for each in np.meshgrid(*ranges, indexing="ij")]
+
+
+def _prime_factors(number: int) -> list[int]:
+    """In increasing order, each as often as it divides the number."""
+    factors = []
+    factor = 2
+    while number > 1:
+        if number % factor:
+            factor += 1
+        else:
+            factors.append(factor)
+            number //= factor
+    return factors

@@ -8,19 +8,28 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Group:
-    """A named or numbered set of facets or cells. Groups may overlap."""
+    """A named or numbered set of facets or cells. Groups may overlap.
+
+    Attributes:
+        name: Its name, if it has one.
+        tag: Its number in the mesh file, if it has one.
+        entities: The sorted local indices of its members; at least of those that this rank owns.
+    """
 
     name: str | None
     tag: int | None
-    entities: np.ndarray  # local indices, sorted; at least those that this rank owns
+    entities: np.ndarray
 
 
 @dataclass(frozen=True)
 class GroupedMesh:
-    """Every rank lists the same groups in the same order, even where it holds none of their entities.
+    """A mesh with its groups, which every rank lists in the same order, even those that it has no part of.
 
-    The mesh's `original_cell_index`, and the order of each cell's vertices, do not depend on the number
-    of ranks: checkpoints are keyed by them.
+    Attributes:
+        mesh: Its `original_cell_index`, and the order of each cell's vertices, do not depend on the number of
+            ranks: checkpoints are keyed by them.
+        sides: The groups of facets.
+        regions: The groups of cells.
     """
 
     mesh: dolfinx.mesh.Mesh

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,17 +14,19 @@ import dolfinx
 import numpy as np
 
 from hvi_dolfinx.errors import InputError, resolve, under, unknown
-from hvi_dolfinx.expressions import Value, constant, expression
+from hvi_dolfinx.expressions import Value, expression
 from hvi_dolfinx.expressions.callables import reporting_failures
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.meshing.grid import CELLS, DIAGONALS, build_grid, pattern
+from hvi_dolfinx.meshing.grid_lines import checked_lines, divisions, lines_through, subdivided, whole_number
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 from hvi_dolfinx.meshing.memory import require_room
 from hvi_dolfinx.parallel import anywhere, lasting
 
 type On = str | int | Sequence[str | int]
 
-_NARROWEST = 1e-100  # its cube is still a number
+_NARROWEST = 1e-100  # the least width of a cell: its cube is still a number
+_MOST_REFINEMENTS = 30
 
 
 class Mesh:
@@ -37,13 +38,20 @@ class Mesh:
         corners: The two opposite corners of an interval, a rectangle or a box.
         cells: Their number along each axis, or one number for all axes.
         lines: The grid's coordinates along each axis.
-        file: A `.msh`, `.geo` or `.xdmf` file.
+        file: A `.msh`, `.geo`, `.xdmf`, `.inp`, `.med`, `.unv` or `.vtu` file.
         cell: "triangle" or "tetrahedron" (the defaults), "quadrilateral" or "hexahedron".
         diagonal: How squares are cut: "right" (the default), "left" or "crossed".
         refine: The number of uniform refinements.
+        trust: Whether the file may run programs, write files, and read those outside its own folder.
+        comm: The ranks that share the mesh.
 
     Attributes:
         dolfinx: The DOLFINx mesh.
+        comm: A communicator of those ranks.
+        dim: The dimension of the cells.
+
+    Raises:
+        InputError: If the arguments or the file describe no usable mesh, or one that cannot fit the memory.
     """
 
     def __init__(
@@ -59,47 +67,43 @@ class Mesh:
         trust: bool = False,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        self._recipe: dict[str, Any] = {"corners": corners, "cells": cells, "lines": lines, "file": file}
-        self._recipe |= {"cell": cell, "diagonal": diagonal, "refine": refine, "trust": trust, "comm": comm}
-        if (corners is not None or cells is not None) + (lines is not None) + (file is not None) != 1:
+        # The arguments, from which a study makes the same mesh in other sizes.
+        self._recipe: dict[str, Any] = {
+            "corners": corners,
+            "cells": cells,
+            "lines": lines,
+            "file": file,
+            "cell": cell,
+            "diagonal": diagonal,
+            "refine": refine,
+            "trust": trust,
+            "comm": comm,
+        }
+        sources = [corners is not None or cells is not None, lines is not None, file is not None]
+        if sum(sources) != 1:
             raise InputError("give one of: corners and cells; lines; file")
         with under("refine"):
-            _count(refine, 0, 30)
-        if file is not None:
-            from hvi_dolfinx.meshing.files import read_file
-
-            if cell or diagonal:
-                raise InputError("a mesh from a file brings its own cells", "cell" if cell else "diagonal")
-            try:
-                self._adopt(read_file(Path(file), comm, refine, trust))
-            except InputError as error:
-                raise InputError(error.message, error.key or "file") from None
-            return
-        with under("lines" if lines is not None else "corners"):
-            coarse = _lines(lines) if lines is not None else _corners(corners)
-        with under("cells"):
-            splits = [1] * len(coarse) if lines is not None else _splits(cells, len(coarse))
-        with under("cell"):
-            cell = resolve(f"cell in {len(coarse)}D", cell or CELLS[len(coarse)][0], CELLS[len(coarse)])
-        with under("diagonal"):
-            diagonal = resolve("diagonal", diagonal or "right", DIAGONALS)
-        count = math.prod((len(line) - 1) * split for line, split in zip(coarse, splits, strict=True))
-        count *= len(pattern(cell, diagonal))
-        require_room(comm, count, "cells" if lines is None else "lines")
-        require_room(comm, count * 2.0 ** (refine * len(coarse)), "refine")
-        fine = [_subdivided(line, split << refine) for line, split in zip(coarse, splits, strict=True)]
-        if min(np.diff(line).min() for line in fine) < _NARROWEST:
-            raise InputError(
-                "the cells are too narrow to compute with: move the mesh to the origin, or change the units",
-                "corners" if lines is None else "lines",
-            )
-        self._adopt(build_grid(comm, fine, cell, diagonal), fine)
+            whole_number(refine, 0, _MOST_REFINEMENTS)
+        if file is None:
+            self._adopt(*_grid(comm, corners, cells, lines, cell, diagonal, refine))
+        elif cell or diagonal:
+            raise InputError("a mesh from a file brings its own cells", "cell" if cell else "diagonal")
+        else:
+            self._adopt(_read(Path(file), comm, refine, trust))
 
     @classmethod
     def from_gmsh(cls, model: Any, *, refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-        """The mesh and physical groups of a live Gmsh model, which only rank 0 needs to hold. Collective."""
+        """The mesh and the physical groups of a live Gmsh model. Collective.
+
+        Args:
+            model: `gmsh.model`, which only rank 0 needs to hold. It is meshed if it has no mesh.
+            refine: The number of uniform refinements.
+            comm: The ranks that share the mesh.
+        """
         from hvi_dolfinx.meshing.files import read_gmsh_model
 
+        with under("refine"):
+            whole_number(refine, 0, _MOST_REFINEMENTS)
         return cls._of(read_gmsh_model(model, comm, refine))
 
     @classmethod
@@ -110,54 +114,77 @@ class Mesh:
         sides: Mapping[str, np.ndarray] | None = None,
         regions: Mapping[str, np.ndarray] | None = None,
     ) -> Mesh:
-        """An existing mesh, with each name's local facet or cell indices. Collective."""
+        """An existing mesh, which is not copied, with names for its parts. Collective.
+
+        Args:
+            mesh: Its cells must have the dimension of the space that they lie in.
+            sides: This rank's facets, by name. Every rank gives the same names in the same order.
+            regions: The same for cells.
+        """
         if mesh.geometry.dim != mesh.topology.dim:
             raise InputError("the mesh is a surface or a curve in space; the models need a flat domain")
-        named = [
-            [Group(name, None, np.unique(entities)) for name, entities in (groups or {}).items()]
-            for groups in (sides, regions)
-        ]
-        return cls._of(GroupedMesh(mesh, *named))
+        return cls._of(GroupedMesh(mesh, _named_groups(sides or {}), _named_groups(regions or {})))
 
     @classmethod
     def _around(cls, mesh: dolfinx.mesh.Mesh) -> Mesh:
-        """That of a user's forms, which may be a surface in space. It has no names."""
+        """The mesh of a user's forms, which may be a surface in space. It has no names."""
         return cls._of(GroupedMesh(mesh, [], []))
 
     @classmethod
     def _of(cls, grouped: GroupedMesh) -> Mesh:
+        """A mesh that has no recipe, and so cannot be made again in other sizes."""
         mesh = object.__new__(cls)
         mesh._recipe = {}
         mesh._adopt(grouped)
         return mesh
 
     def _adopt(self, grouped: GroupedMesh, lines: list[np.ndarray] | None = None) -> None:
-        self.dolfinx, self._grouped, self._lines = grouped.mesh, grouped, lines
+        self.dolfinx = grouped.mesh
         self.comm: MPI.Comm = lasting(grouped.mesh.comm)
         self.dim: int = grouped.mesh.topology.dim
+        self._grouped = grouped
+        self._lines = lines  # the coordinates along each axis, if it is a grid
         self.dolfinx.topology.create_connectivity(self.dim - 1, self.dim)
 
     def side(self, on: On, within: Value | None = None) -> np.ndarray:
-        """This rank's facets, ghosts included, in the sides `on` and with their midpoint `within`.
+        """This rank's facets in some sides, ghosts included. Collective.
 
-        They are sorted, as `meshtags` and `locate_dofs_topological` of DOLFINx take them. Collective.
+        Args:
+            on: The name or the number of a side, or a list of them. "all" is the outer boundary.
+            within: A condition in x, y and z that a facet's midpoint must meet.
+
+        Returns:
+            Sorted local indices, as `meshtags` and `locate_dofs_topological` of DOLFINx take them.
+
+        Raises:
+            InputError: If a name is unknown, or no rank has such a facet.
         """
         return self._with_ghosts(self.dim - 1, self._select(self.dim - 1, on, within))
 
     def region(self, on: On, within: Value | None = None) -> np.ndarray:
-        """This rank's cells, ghosts included, in the regions `on` and with their midpoint `within`.
+        """This rank's cells in some regions, ghosts included. Collective.
 
-        They are sorted. Collective.
+        Args:
+            on: The name or the number of a region, or a list of them. "all" is the whole mesh.
+            within: A condition in x, y and z that a cell's midpoint must meet.
+
+        Returns:
+            Sorted local indices.
+
+        Raises:
+            InputError: If a name is unknown, or no rank has such a cell.
         """
         return self._with_ghosts(self.dim, self._select(self.dim, on, within))
 
     def _with_ghosts(self, dim: int, owned: np.ndarray) -> np.ndarray:
+        """The entities `owned`, and the ghosts of those that other ranks pass. Collective."""
         marks = dolfinx.la.vector(self.dolfinx.topology.index_map(dim))
         marks.array[owned] = 1
         marks.scatter_forward()
         return np.flatnonzero(marks.array).astype(np.int32)
 
     def _remade(self, **changes: Any) -> Mesh:
+        """The mesh of the same arguments, but for `changes`. Collective."""
         return Mesh(**(self._recipe | changes))
 
     def _require_remakable(self, cells: Any = None, refine: int | None = None) -> None:
@@ -165,19 +192,21 @@ class Mesh:
         count = float(self.dolfinx.topology.index_map(self.dim).size_global)
         if cells is not None:
             with under("cells"):
-                count *= math.prod(_splits(cells, self.dim))
-            count /= math.prod(_splits(self._recipe["cells"], self.dim))
+                count *= math.prod(divisions(cells, self.dim))
+            count /= math.prod(divisions(self._recipe["cells"], self.dim))
             require_room(self.comm, count, "cells")
         if refine is not None:
             with under("refine"):
-                count *= 2.0 ** (self.dim * (_count(refine, 0, 30) - self._recipe["refine"]))
-            require_room(self.comm, count, "refine")
+                added = whole_number(refine, 0, _MOST_REFINEMENTS) - self._recipe["refine"]
+            require_room(self.comm, count * 2.0 ** (self.dim * added), "refine")
 
     def _owned(self, dim: int) -> int:
+        """How many entities of this dimension the rank owns. They come before its ghosts."""
         return self.dolfinx.topology.index_map(dim).size_local
 
     @cached_property
     def _outer(self) -> np.ndarray:
+        """The owned facets on the outer boundary. Collective the first time."""
         topology = self.dolfinx.topology
         if self.dim > 1:
             return dolfinx.mesh.exterior_facet_indices(topology)
@@ -188,44 +217,50 @@ class Mesh:
         return np.flatnonzero(counts.array[: self._owned(0)] == 1)
 
     def _midpoints(self, dim: int, entities: np.ndarray) -> np.ndarray:
+        """A row of three coordinates for each entity."""
         self.dolfinx.topology.create_connectivity(dim, self.dim)
         return dolfinx.mesh.compute_midpoints(self.dolfinx, dim, entities)
 
     def _select(self, dim: int, on: On, within: Value | None = None) -> np.ndarray:
         """The owned facets or cells in the groups `on` whose midpoint meets `within`. Collective."""
-        kind = "region" if dim == self.dim else "side"
         with under("on"):
             names = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
-            parts = [self._group(dim, kind, name) for name in names]
+            parts = [self._members(dim, name) for name in names]
             chosen = parts[0] if len(parts) == 1 else np.unique(np.concatenate([[], *parts]))
             chosen = chosen[chosen < self._owned(dim)].astype(np.int32)
             if not anywhere(self.comm, len(chosen)):
                 raise InputError(f"{on!r} selects nothing")
-        if within is not None:
-            with under("within"), reporting_failures(self.comm):
-                kept = expression(within, COORDINATES)(located(self._midpoints(dim, chosen)))
-                chosen = chosen[np.broadcast_to(np.nan_to_num(kept) != 0, chosen.shape)]
-                if not anywhere(self.comm, len(chosen)):
-                    part = "cell" if kind == "region" else "facet"
-                    raise InputError(
-                        f"the condition selects nothing: no {part} of {on!r} has its midpoint there"
-                    )
+        if within is None:
+            return chosen
+        with under("within"), reporting_failures(self.comm):
+            condition = expression(within, COORDINATES)
+            is_met = np.nan_to_num(condition(located(self._midpoints(dim, chosen)))) != 0
+            chosen = chosen[np.broadcast_to(is_met, chosen.shape)]
+            if not anywhere(self.comm, len(chosen)):
+                entity = "cell" if dim == self.dim else "facet"
+                raise InputError(
+                    f"the condition selects nothing: no {entity} of {on!r} has its midpoint there"
+                )
         return chosen
 
-    def _group(self, dim: int, kind: str, name: Any) -> np.ndarray:
-        groups = self._grouped.regions if dim == self.dim else self._grouped.sides
-        named = {group.name: group.entities for group in groups if group.name is not None}
-        tagged = {str(group.tag): group.entities for group in groups if group.tag is not None}
-        if str(name) in tagged and name not in named:
-            return tagged[str(name)]
+    def _members(self, dim: int, name: Any) -> np.ndarray:
+        """The facets or cells of the group with this name or number, or of "all"."""
+        groups = {"side": self._grouped.sides, "region": self._grouped.regions}
+        kind = "region" if dim == self.dim else "side"
+        other_kind = "side" if dim == self.dim else "region"
+        by_name = {group.name: group.entities for group in groups[kind] if group.name is not None}
+        by_tag = {str(group.tag): group.entities for group in groups[kind] if group.tag is not None}
+        if str(name) in by_tag and name not in by_name:
+            return by_tag[str(name)]
         if not isinstance(name, str):
-            raise InputError(unknown(kind, name, [*named, *tagged, "all"]))
-        others = self._grouped.sides if dim == self.dim else self._grouped.regions
-        if name not in (*named, "all") and any(group.name == name for group in others):
-            wanted = f"a {kind}. Known: {', '.join([*named, 'all'])}"
-            raise InputError(f"'{name}' is a {'side' if kind == 'region' else 'region'}, not {wanted}")
-        whole = {} if "all" in map(str.casefold, named) and name != "all" else {"all": None}
-        entities = (tagged | whole | named)[resolve(kind, name, tagged | whole | named)]
+            raise InputError(unknown(kind, name, [*by_name, *by_tag, "all"]))
+        if name not in (*by_name, "all") and any(group.name == name for group in groups[other_kind]):
+            known = ", ".join([*by_name, "all"])
+            raise InputError(f"'{name}' is a {other_kind}, not a {kind}. Known: {known}")
+        # If a group of the file is called "All", only the exact "all" can still mean everything.
+        is_all_taken = "all" in map(str.casefold, by_name) and name != "all"
+        choices = by_tag | ({} if is_all_taken else {"all": None}) | by_name
+        entities = choices[resolve(kind, name, choices)]
         if entities is not None:
             return entities
         return np.arange(self._owned(dim)) if dim == self.dim else self._outer
@@ -234,55 +269,50 @@ class Mesh:
         """Each facet as a row (cell, its number in that cell). An inner facet is seen from one side."""
         topology = self.dolfinx.topology
         topology.create_connectivity(self.dim, self.dim - 1)
-        upward, downward = (
-            topology.connectivity(self.dim - 1, self.dim),
-            topology.connectivity(self.dim, self.dim - 1),
+        cells_of_facets = topology.connectivity(self.dim - 1, self.dim)
+        cells = cells_of_facets.array[cells_of_facets.offsets[facets]]
+        facets_per_cell = self.dolfinx.ufl_cell().num_facets
+        facets_of_cells = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, facets_per_cell)
+        numbers = (facets_of_cells[cells] == facets[:, None]).argmax(axis=1)
+        return np.column_stack([cells, numbers]).astype(np.int32)
+
+
+def _grid(
+    comm: MPI.Comm, corners: Any, cells: Any, lines: Any, cell: str | None, diagonal: str | None, refine: int
+) -> tuple[GroupedMesh, list[np.ndarray]]:
+    """The grid that these arguments of `Mesh` describe, and its coordinates along each axis. Collective."""
+    shape_key = "corners" if lines is None else "lines"
+    with under(shape_key):
+        coarse = lines_through(corners) if lines is None else checked_lines(lines)
+    dim = len(coarse)
+    with under("cells"):
+        parts = divisions(cells, dim) if lines is None else [1] * dim
+    with under("cell"):
+        cell = resolve(f"cell in {dim}D", cell or CELLS[dim][0], CELLS[dim])
+    with under("diagonal"):
+        diagonal = resolve("diagonal", diagonal or "right", DIAGONALS)
+
+    boxes = math.prod(len(line) - 1 for line in coarse) * math.prod(parts)
+    count = boxes * len(pattern(cell, diagonal))
+    require_room(comm, count, "cells" if lines is None else "lines")
+    require_room(comm, count * 2.0 ** (refine * dim), "refine")
+    fine = [subdivided(line, each * 2**refine) for line, each in zip(coarse, parts, strict=True)]
+    if min(np.diff(line).min() for line in fine) < _NARROWEST:
+        raise InputError(
+            "the cells are too narrow to compute with: move the mesh to the origin, or change the units",
+            shape_key,
         )
-        cells = upward.array[upward.offsets[facets]]
-        per_cell = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, self.dim - 1)
-        local = (downward.array.reshape(-1, per_cell)[cells] == facets[:, None]).argmax(axis=1)
-        return np.column_stack([cells, local]).astype(np.int32)
+    return build_grid(comm, fine, cell, diagonal), fine
 
 
-def _count(value: Any, least: int, most: float = 2**31 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"expected a whole number from {least} to {most}, not {value!r}")
-    return int(value)
+def _read(path: Path, comm: MPI.Comm, refine: int, trust: bool) -> GroupedMesh:
+    from hvi_dolfinx.meshing.files import read_file  # a grid need not wait for the readers to load
+
+    try:
+        return read_file(path, comm, refine, trust)
+    except InputError as error:
+        raise InputError(error.message, error.key or "file") from None
 
 
-def _listed(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray)
-
-
-def _corners(corners: Any) -> list[np.ndarray]:
-    points = [point if _listed(point) else [point] for point in corners] if _listed(corners) else []
-    if len(points) != 2 or len(points[0]) != len(points[1]):
-        raise InputError("expected two opposite corners, as in [0, 1] or [[0, 0], [1, 1]]")
-    return _lines(list(zip(*points, strict=True)))
-
-
-def _lines(lines: Any) -> list[np.ndarray]:
-    if not _listed(lines):
-        raise InputError("expected a list of coordinates for each axis")
-    axes = lines if len(lines) and all(map(_listed, lines)) else [lines]
-    result = [np.array([constant(value) for value in axis]) for axis in axes]
-    if len(result) > 3:
-        raise InputError(f"a mesh has 1, 2 or 3 dimensions, not {len(result)}")
-    for name, line in zip(COORDINATES, result, strict=False):
-        if len(line) < 2 or (np.diff(line) <= 0).any():
-            raise InputError(f"along {name} there must be at least two coordinates, in increasing order")
-    return result
-
-
-def _splits(cells: Any, dim: int) -> list[int]:
-    if cells is None:
-        raise InputError("this is required with `corners`")
-    splits = [_count(count, 1) for count in (cells if _listed(cells) else [cells] * dim)]
-    if len(splits) != dim:
-        raise InputError(f"the corners are in {dim}D, so give one number or {dim}, not {len(splits)}")
-    return splits
-
-
-def _subdivided(line: np.ndarray, parts: int) -> np.ndarray:
-    inner = line[:-1, None] + np.diff(line)[:, None] * np.arange(parts) / parts
-    return np.append(inner, line[-1])
+def _named_groups(members: Mapping[str, np.ndarray]) -> list[Group]:
+    return [Group(name, None, np.unique(entities)) for name, entities in members.items()]

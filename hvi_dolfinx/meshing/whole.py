@@ -1,6 +1,5 @@
 """A whole mesh as arrays on one rank, checked so that DOLFINx can be trusted with it."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,9 +10,7 @@ from hvi_dolfinx.meshing import soundness
 from hvi_dolfinx.meshing.cells import Block, as_triangles, corners, dimension, facets_of, identify, uniform
 from hvi_dolfinx.meshing.groups import Group
 from hvi_dolfinx.meshing.memory import require_room_to_read
-
-# Control characters, and those that turn the direction of the text after them.
-_NOT_PLAIN = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+from hvi_dolfinx.textfiles import plain
 
 
 class Marked(NamedTuple):
@@ -132,7 +129,7 @@ def _matched(
 def _groups(numbers: np.ndarray, groups: list[Marked], members: list[np.ndarray]) -> list[Group]:
     """The groups with the positions in `numbers` of their members."""
     result = [
-        Group(_plain(group.name), group.tag, np.flatnonzero(np.isin(numbers, each)))
+        Group(group.name and plain(group.name), group.tag, np.flatnonzero(np.isin(numbers, each)))
         for group, each in zip(groups, members, strict=True)
     ]
     # A name that several tags share means all of them.
@@ -142,8 +139,3 @@ def _groups(numbers: np.ndarray, groups: list[Marked], members: list[np.ndarray]
             result = [replace(group, name=None) if group.name == name else group for group in result]
             result.append(Group(name, None, np.unique(np.concatenate(alike))))
     return result
-
-
-def _plain(name: str | None) -> str | None:
-    """A name with the characters that would steer a terminal spelt out, as in \\x1b."""
-    return name and _NOT_PLAIN.sub(lambda match: ascii(match[0])[1:-1], name)

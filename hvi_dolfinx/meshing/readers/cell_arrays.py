@@ -8,7 +8,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.cells import Block, dimension
 from hvi_dolfinx.meshing.whole import Marked
 
-_MANY = 10_000
+_MOST_GROUPS = 10_000
 
 
 def group_array(names: Collection[str]) -> str | None:
@@ -32,8 +32,7 @@ def group_array(names: Collection[str]) -> str | None:
 
 def numbered_groups(blocks: list[Block], tags: list[np.ndarray]) -> list[Marked]:
     """A group for each dimension and number, given the number of each element of each block."""
-    count = sum(map(len, tags))
-    if count > _MANY and len(np.unique(np.concatenate(tags))) == count:
+    if tags and len(np.unique(np.concatenate(tags))) > _MOST_GROUPS:
         return []  # the array numbers the elements, and not groups of them
     members: dict[tuple[int, int], list[Block]] = {}
     for block, numbers in zip(blocks, tags, strict=True):
