@@ -22,6 +22,7 @@ _HOMES = {
     **dict.fromkeys(
         ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"], "physics"
     ),
+    **dict.fromkeys(["Gradient", "Integral"], "physics"),
     **dict.fromkeys(
         ["EvolutionProblem", "FormModel", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"
     ),
@@ -37,7 +38,18 @@ if TYPE_CHECKING:
     from hvi_dolfinx.figures import report
     from hvi_dolfinx.laws import Law
     from hvi_dolfinx.meshing import Mesh
-    from hvi_dolfinx.physics import Bonding, Boundary, Contact, Diffusion, Interior, Memory, Solid, Stretch
+    from hvi_dolfinx.physics import (
+        Bonding,
+        Boundary,
+        Contact,
+        Diffusion,
+        Gradient,
+        Integral,
+        Interior,
+        Memory,
+        Solid,
+        Stretch,
+    )
     from hvi_dolfinx.problem import (
         EvolutionProblem,
         FormModel,
@@ -58,8 +70,10 @@ __all__ = [
     "Diffusion",
     "EvolutionProblem",
     "FormModel",
+    "Gradient",
     "InequalityProblem",
     "InputError",
+    "Integral",
     "Interior",
     "Law",
     "Memory",

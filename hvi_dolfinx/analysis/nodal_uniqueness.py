@@ -37,7 +37,8 @@ class NodalCheck:
         self.time = run.schedule
         self.span = span(self.time) if self.time else Interval.point(run.time)
         self.nodal = run.problem.nodal
-        for t in some_steps(self.time, 1 if self.nodal.steady else 17, run.time):  # to find bad data early
+        steady = self.nodal.steady and (run.problem.rows is None or run.problem.rows.steady)
+        for t in some_steps(self.time, 1 if steady else 17, run.time):  # to find bad data early
             self.system.constraints(t)
         self.free = ~self.nodal.prescribed
         self.terms = [term for term in self.nodal.terms if term.law]

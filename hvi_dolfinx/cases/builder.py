@@ -13,7 +13,7 @@ from hvi_dolfinx.expressions import Expression, constant, expression
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
 from hvi_dolfinx.laws.named import FRICTION_LAWS
-from hvi_dolfinx.physics import Bonding, Boundary, Contact, Interior, Memory, Stretch
+from hvi_dolfinx.physics import Bonding, Boundary, Contact, Gradient, Integral, Interior, Memory, Stretch
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.solver import Solver
 from hvi_dolfinx.stepping import Time
@@ -28,6 +28,8 @@ _CONTACT_VARIABLES = ("un", "ut", "beta", "pressure")
 _CLASSES: dict[type, Any] = {
     schema.Boundary: Boundary,
     schema.Interior: Interior,
+    schema.Gradient: Gradient,
+    schema.Integral: Integral,
     schema.Contact: Contact,
     schema.Bonding: Bonding,
     schema.Memory: Memory,
@@ -57,9 +59,12 @@ class Builder:
         self.folder = folder
         self.files: dict[str, Path] = {}
         self.defined: dict[str, Expression] = {}
+        reserved = [*_BUILT_IN_NAMES, *(_CONTACT_VARIABLES if file.contact else ())]
+        if any(entry.gradient and entry.gradient.law for entry in file.interior):
+            reserved.append("g")
         for name, value in (file.define or {}).items():
             with under(f"define.{name}"):
-                if name in _BUILT_IN_NAMES or (file.contact and name in _CONTACT_VARIABLES):
+                if name in reserved:
                     raise InputError("this name is built in")
                 if not name.isidentifier():
                     raise InputError("a name has only letters, digits and _")

@@ -157,6 +157,20 @@ class Entry(Table):
     name: Name = None
 
 
+class Gradient(Table):
+    """`[interior.gradient]`: a law and a bound on the slope of u."""
+
+    law: Law | None = None
+    upper: Any = None
+
+
+class Integral(Table):
+    """`[interior.integral]` and `[boundary.integral]`: bounds on the integral of u."""
+
+    lower: Any = None
+    upper: Any = None
+
+
 class Interior(Entry):
     """`[[interior]]`: a law or bounds on cells."""
 
@@ -164,6 +178,8 @@ class Interior(Entry):
     law: Law | None = None
     lower: Any = None
     upper: Any = None
+    gradient: Gradient | None = None
+    integral: Integral | None = None
 
 
 class Boundary(Entry):
@@ -174,6 +190,7 @@ class Boundary(Entry):
     law: Law | None = None
     lower: Any = None
     upper: Any = None
+    integral: Integral | None = None
     displacement: list | None = None
     traction: Any = None
 

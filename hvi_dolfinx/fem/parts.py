@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
@@ -59,6 +61,14 @@ class Part:
     def owned(self) -> np.ndarray:
         """The `dofs` that this rank owns."""
         return self.dofs[: owned_size(self.V)]
+
+    def of_argument(self, argument: Any) -> Any:
+        """This part of a UFL test or trial function of the whole space."""
+        element = argument.ufl_element()
+        for i in self.path:
+            argument = ufl.split(argument)[i] if element.is_mixed else argument[i]
+            element = element.sub_elements[i]
+        return argument
 
     def of(self, whole: fem.Function, name: str) -> fem.Function:
         """A copy of this part of a Function. Collective."""

@@ -33,7 +33,8 @@ class Law:
     Args:
         breaks: Where the pieces meet, in increasing order.
         pieces: j' on each interval, one more than there are breaks: a number, a string, or a function
-            written with NumPy or UFL. The argument is `u`; in contact also `un` or `ut`.
+            written with NumPy or UFL. The argument is `u`; in contact also `un` or `ut`, and on a
+            gradient also `g`.
 
     Both may depend on `x`, `y`, `z` and `t`, and in contact on `beta` and `pressure`. The methods take
     those variables by keyword. A friction law may also depend on `un`, its argument being `ut`.
@@ -58,7 +59,7 @@ class Law:
                 "pieces",
             )
         with under("breaks"):
-            parameters = [name for name in VARIABLES if name not in ("u", "ut")]
+            parameters = [name for name in VARIABLES if name not in ("u", "ut", "g")]
             break_formulas = [_finite_formula(each, parameters, is_piece=False) for each in breaks]
             fixed = [each.payload for each in break_formulas if each.op == "number"]
             if any(a >= b for a, b in pairwise(fixed)):
@@ -66,12 +67,13 @@ class Law:
         with under("pieces"):
             piece_formulas = [_finite_formula(each, VARIABLES, is_piece=True) for each in pieces]
         self._written_in = FormulaGraph(break_formulas, piece_formulas).variables
-        if self._written_in >= {"u", "ut"}:
-            raise InputError("a law has one argument: u, un or ut", "pieces")
+        if len(self._written_in & {"u", "ut", "g"}) > 1:
+            raise InputError("a law has one argument: u, un, ut or g", "pieces")
         self._formulas = (break_formulas, piece_formulas)
         un_in_breaks = any("un" in each.variables for each in break_formulas)
         of_slip = un_in_breaks or not self._written_in.isdisjoint(("u", "ut"))
-        self._graph = _graph_in("ut" if of_slip else "un", *self._formulas)
+        argument = "ut" if of_slip else "un"
+        self._graph = _graph_in("g" if "g" in self._written_in else argument, *self._formulas)
 
     @staticmethod
     def from_points(arguments: ArrayLike, values: ArrayLike) -> Law:

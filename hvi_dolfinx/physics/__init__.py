@@ -1,8 +1,19 @@
 """The built-in models. Each turns the user's words into a Problem, and names its fields."""
 
 from hvi_dolfinx.physics.diffusion import Diffusion
-from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Interior, Memory
+from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Gradient, Integral, Interior, Memory
 from hvi_dolfinx.physics.solid import Solid
 from hvi_dolfinx.terms.contact_entry import Stretch
 
-__all__ = ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"]
+__all__ = [
+    "Bonding",
+    "Boundary",
+    "Contact",
+    "Diffusion",
+    "Gradient",
+    "Integral",
+    "Interior",
+    "Memory",
+    "Solid",
+    "Stretch",
+]

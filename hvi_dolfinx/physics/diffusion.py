@@ -74,7 +74,7 @@ class Diffusion(Model):
         entries = ScalarEntries(mesh, plain, self.boundary, self.interior)
         space = entries.basis.space
         degree = space.V.ufl_element().degree
-        given = self._coefficients(data)
+        given = self._coefficients(data, entries.has_gradient_law)
         loads = Loads(space, data, degree)
 
         def dx(key: str, base: int) -> ufl.Measure:
@@ -106,6 +106,7 @@ class Diffusion(Model):
         if not given["reaction"][0].equals(0):
             lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
         nodal = entries.terms(data, flow.upwinding(v) if flow and stabilized else None)
+        rows = entries.rows()
         entries.add_inflows(loads)
         loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
         diffusion = ufl.inner(conductivity * ufl.grad(w), ufl.grad(v))
@@ -148,9 +149,10 @@ class Diffusion(Model):
             unknowns=unknowns,
             residual=residual,
             nodal=nodal,
+            rows=rows,
             time=self.time,
             options=self.solver,
-            outputs=Outputs(space, nodal),
+            outputs=Outputs(space, nodal, rows=rows),
             mass_form=capacity,
             initial=initial,
             knowledge=Knowledge(held=held),
@@ -195,7 +197,7 @@ class Diffusion(Model):
                 raise InputError(f"must be at most 1000, not {exponent:g}: its powers would overflow")
         return exponent
 
-    def _coefficients(self, data: Data) -> dict[str, Formulas]:
+    def _coefficients(self, data: Data, has_gradient_law: bool) -> dict[str, Formulas]:
         dim = self.mesh.dim
         given = {}
 
@@ -203,7 +205,8 @@ class Diffusion(Model):
             """Sylvester's criterion for the symmetric part, scaled so that no minor underflows."""
             matrices = (values / np.abs(values).max(axis=0).clip(1e-300)).T.reshape(-1, dim, dim)
             matrices = matrices + matrices.transpose(0, 2, 1)
-            return np.all([np.linalg.det(matrices[:, :k, :k]) > 0 for k in range(1, dim + 1)], axis=0)
+            positive = np.all([np.linalg.det(matrices[:, :k, :k]) > 0 for k in range(1, dim + 1)], axis=0)
+            return positive | (has_gradient_law & ~values.any(axis=0))  # that law may carry the whole flux
 
         shapes = {"conductivity": (dim, dim), "reaction": (), "capacity": (), "source": ()}
         for key, shape in (shapes | ({} if self.velocity is None else {"velocity": (dim,)})).items():

@@ -11,6 +11,33 @@ from hvi_dolfinx.meshing import On
 from hvi_dolfinx.terms.contact_entry import Stretch
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gradient:
+    """A law and a bound on the slope g = |∇u|, which hold in each cell.
+
+    Args:
+        law: The size of an added flux down the gradient, as a graph in `g` that does not fall. ∇u = 0 while
+            that flux is at most the law's value at g = 0⁺, as in the plug of a Bingham fluid.
+        upper: An upper bound on g, as in elastic-plastic torsion.
+    """
+
+    law: Law | None = None
+    upper: Value | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Integral:
+    """Bounds on the integral of u over an entry's regions or sides. They may be equal.
+
+    Args:
+        lower: A number, or a function of t.
+        upper: Likewise.
+    """
+
+    lower: Value | None = None
+    upper: Value | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Boundary:
     """Conditions on a part of the boundary.
@@ -26,6 +53,7 @@ class Boundary:
         law: The flux out of the domain, as a graph ∂j(u).
         lower: A lower bound on u.
         upper: An upper bound on u.
+        integral: Bounds on the integral of u over the sides.
         displacement: The prescribed components, of which some may be "free".
         traction: The force per unit area.
         name: The label of the entry's results. By default the sides give it.
@@ -39,6 +67,7 @@ class Boundary:
     law: Law | None = None
     lower: Value | None = None
     upper: Value | None = None
+    integral: Integral | None = None
     displacement: Sequence[Value] | None = None
     traction: Sequence[Value] | None = None
     name: str | None = None
@@ -54,6 +83,8 @@ class Interior:
         law: The sink per unit volume, as a graph ∂j(u).
         lower: A lower bound on u (an obstacle).
         upper: An upper bound on u.
+        gradient: A law and a bound on |∇u|.
+        integral: Bounds on the integral of u over the regions.
         name: The label of the entry's results. By default the regions give it.
     """
 
@@ -63,6 +94,8 @@ class Interior:
     law: Law | None = None
     lower: Value | None = None
     upper: Value | None = None
+    gradient: Gradient | None = None
+    integral: Integral | None = None
     name: str | None = None
 
 

@@ -1,6 +1,6 @@
 """The boundary and interior entries of diffusion, as terms, prescribed values and loads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,17 @@ from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.assembly import Loads, depends_on
 from hvi_dolfinx.fem.bernstein import Basis, Prescribed
 from hvi_dolfinx.fem.data import Data
+from hvi_dolfinx.fem.gradients import PointGradients
 from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
 from hvi_dolfinx.fem.nodal_values import NodalValues
+from hvi_dolfinx.fem.parts import part_of
 from hvi_dolfinx.fem.space import Space, measure, nodes_on
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.physics.entries import Boundary, Interior, labels, refuse
+from hvi_dolfinx.physics.entries import Boundary, Gradient, Integral, Interior, labels, refuse
+from hvi_dolfinx.terms.gradient import GradientTerm
+from hvi_dolfinx.terms.integral import IntegralTerm
 from hvi_dolfinx.terms.nodal import NodalTerm, NodalTerms
+from hvi_dolfinx.terms.rows import RowTerms
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class ScalarEntries:
                 if entry.value is not None:
                     refuse(
                         entry,
-                        ("inflow", "law", "lower", "upper"),
+                        ("inflow", "law", "lower", "upper", "integral"),
                         "has no effect where `value` is prescribed",
                     )
         return PlacedEntry(entry, name, key, dim, entities, measure(self.mesh, dim, entities))
@@ -116,6 +121,39 @@ class ScalarEntries:
             )
         space = self.basis.space
         return np.maximum(weights + space.vector(space.compiled(upwinding)), 1e-3 * weights)
+
+    @property
+    def has_gradient_law(self) -> bool:
+        """Whether an entry adds a flux by a law on the gradient."""
+        return any(given.law is not None for given, *_ in self._tables("gradient", Gradient))
+
+    def rows(self) -> RowTerms | None:
+        """The terms on the gradient and on integrals of u, if there are any."""
+        space = self.basis.space
+        whole = part_of(space.V, ())
+        gradients = [
+            GradientTerm(name, key, PointGradients(space, whole, over, key), given.law, given.upper)
+            for given, name, key, over in self._tables("gradient", Gradient)
+        ]
+        integrals = [
+            IntegralTerm(name, key, space, whole, over, given.lower, given.upper)
+            for given, name, key, over in self._tables("integral", Integral)
+        ]
+        return RowTerms.of(space, gradients, integrals)
+
+    def _tables[T](self, kind: str, expected: type[T]) -> Iterator[tuple[T, str, str, ufl.Measure]]:
+        """Each entry's `gradient` or `integral`, with the name of its results, its key and its measure."""
+        for each in self.placed:
+            given = getattr(each.entry, kind, None)
+            if given is None:
+                continue
+            name = f"{each.name}_{kind}"
+            key = f"{each.key}.{kind}"
+            if not isinstance(given, expected):
+                raise InputError(f"expected {expected.__name__}(...)", key)
+            if any(other.name == name for other in self.placed):
+                raise InputError(f"its results are called '{name}', as another entry's are: rename one", key)
+            yield given, name, key, each.measure
 
     def add_inflows(self, loads: Loads) -> None:
         """Add the Neumann conditions to the loads."""

@@ -38,7 +38,7 @@ class Supports:
             with under(key):
                 refuse(
                     entry,
-                    ("value", "inflow", "law", "lower", "upper"),
+                    ("value", "inflow", "law", "lower", "upper", "integral"),
                     "this key is for diffusion; a solid takes `displacement` and `traction`",
                 )
                 facets = mesh._select(dim - 1, entry.on, entry.within)

@@ -78,7 +78,7 @@ def built(given: Arguments, geometry: np.ndarray) -> Problem:
         may_be_constant=given.mass is not None,
     )
     nodal = NodalTerms(space, placement.nodal, lambda _: placement.prescribed(conditions()), steady=False)
-    outputs = Outputs(space, nodal, placement.contact, placement.sizes)
+    outputs = Outputs(space, nodal, placement.contact, placement.sizes, placement.rows)
     outputs.split = blocks.split if blocks.listed else None
     return Problem(
         kind="form",
@@ -87,6 +87,7 @@ def built(given: Arguments, geometry: np.ndarray) -> Problem:
         residual=residual,
         nodal=nodal,
         sizes=placement.sizes,
+        rows=placement.rows,
         contact=placement.contact,
         time=given.time,
         options=given.solver,
@@ -136,6 +137,7 @@ def _require_free_of_u(given: Arguments, placement: Placement) -> None:
     bounds += [
         bound for each in (placement.contact.bounds if placement.contact else []) for bound in each.values()
     ]
+    bounds += [term.upper for term in (placement.rows.gradients if placement.rows else []) if term.upper]
     for bound in bounds:
         if reads_u(bound.sources):
             warn(
@@ -177,6 +179,8 @@ def _variables(
     """The state variables. `place` puts unknowns into the user's u."""
     result: list[Variable] = [ContactForces(placement.contact)] if placement.contact else []
     names = list(_TAKEN_BY_CONTACT) if placement.contact else []
+    if placement.rows and placement.rows.gradients:
+        names += ["plug", "plastic"]
     for i, each in enumerate(given.state):
         result.append(FunctionVariable(each, placement.space, place, f"state[{i}]"))
         if each.name in names or _TAKEN.fullmatch(each.name):

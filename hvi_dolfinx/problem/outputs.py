@@ -18,6 +18,7 @@ from hvi_dolfinx.terms.contact_results import (
     contact_traces,
 )
 from hvi_dolfinx.terms.nodal import NodalTerm, NodalTerms
+from hvi_dolfinx.terms.rows import RowTerms
 from hvi_dolfinx.terms.size import SizeTerms
 from hvi_dolfinx.terms.traces import Trace
 
@@ -43,11 +44,13 @@ class Outputs:
         nodal: NodalTerms,
         contact: ContactTerms | None = None,
         sizes: SizeTerms | None = None,
+        rows: RowTerms | None = None,
     ) -> None:
         self.space = space
         self.nodal = nodal
         self.contact = contact
         self.sizes = sizes
+        self.rows = rows
         self.split: Callable[[fem.Function], list[fem.Function]] | None = None
 
     def solution(self, state: State) -> Any:
@@ -61,6 +64,8 @@ class Outputs:
         if self.sizes:
             pairs += zip(self.sizes.terms, self.sizes.multipliers(state.solution, state.time), strict=True)
         result = {term.name: term.function(values) for term, values in pairs}
+        if self.rows:
+            result |= self.rows.multipliers(state.solution)
         return result | (contact_multipliers(self.contact) if self.contact else {})
 
     def _active_sets(self, state: State) -> list[tuple[NodalTerm, np.ndarray]]:
@@ -73,6 +78,8 @@ class Outputs:
     def fields(self, state: State) -> dict[str, fem.Function]:
         """By name, what a snapshot holds besides u, the multipliers and the state variables."""
         result = contact_fields(self.contact) if self.contact else {}
+        if self.rows:
+            result |= self.rows.fields(state.x, state.solution, state.time)
         sets = self._active_sets(state)
         together = len({id(term.space.V) for term, _ in sets}) == 1
         flags: dict[str, tuple[Space, np.ndarray]] = {}
@@ -97,6 +104,8 @@ class Outputs:
                 result[f"contact_measure_{term.name}"] = size
         for name, value in (contact_totals(self.contact) if self.contact else {}).items():
             result[name] = result.get(name, 0.0) + value
+        if self.rows:
+            result |= self.rows.totals(state.x, state.solution, state.time)
         return result
 
     def _extremes(self, state: State) -> dict[str, float]:

@@ -10,6 +10,7 @@ from dolfinx import fem
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.bernstein import Basis, Prescribed
 from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.fem.gradients import PointGradients
 from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
 from hvi_dolfinx.fem.parts import blocks_of, matching
 from hvi_dolfinx.fem.space import Space, scalars_of
@@ -20,7 +21,10 @@ from hvi_dolfinx.problem.term import Term
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
+from hvi_dolfinx.terms.gradient import GradientTerm
+from hvi_dolfinx.terms.integral import IntegralTerm
 from hvi_dolfinx.terms.nodal import NodalTerm
+from hvi_dolfinx.terms.rows import RowTerms
 from hvi_dolfinx.terms.size import SizeTerms
 
 
@@ -33,12 +37,14 @@ class Placement:
         nodal: The terms on the value of a scalar.
         sizes: Those on the length of a vector.
         contact: Those along normals and tangents.
+        rows: Those on a gradient or an integral.
     """
 
     basis: Basis
     nodal: list[NodalTerm]
     sizes: SizeTerms | None
     contact: ContactTerms | None
+    rows: RowTerms | None = None
 
     @property
     def space(self) -> Space:
@@ -72,7 +78,11 @@ def placed(terms: Sequence[Term], mesh: Mesh, V: fem.FunctionSpace, prescribed: 
     sizes = _on_sizes(acting_on("size"), basis)
     contact = _along_sides(acting_on("normal", "slip"), basis, prescribed)
     _require_apart(nodal, sizes, contact)
-    return Placement(basis, nodal, sizes, contact)
+    pointwise = Placement(basis, nodal, sizes, contact)
+    space = pointwise.space
+    gradients = [_on_gradient(site, space) for site in acting_on("gradient")]
+    integrals = [_on_integral(site, space) for site in acting_on("integral")]
+    return replace(pointwise, rows=RowTerms.of(space, gradients, integrals))
 
 
 def _bernstein_blocks(sites: list[Site], V: fem.FunctionSpace) -> list[tuple[int, ...]]:
@@ -80,7 +90,8 @@ def _bernstein_blocks(sites: list[Site], V: fem.FunctionSpace) -> list[tuple[int
     needy = [
         site.part.path
         for site in sites
-        if (site.term.law is not None or site.term.acts_on == "normal")
+        if site.term.acts_on != "gradient"
+        and (site.term.law is not None or site.term.acts_on == "normal")
         and needs_bernstein(site.part.V, site.on_facets)
     ]
     # All components of a vector change together, since a normal or a length mixes them.
@@ -122,6 +133,25 @@ def _on_sizes(sites: list[Site], basis: Basis) -> SizeTerms | None:
             term = replace(term, law=term.law._mirrored())
         terms.append(term)
     return SizeTerms(terms) if terms else None
+
+
+def _on_gradient(site: Site, space: Space) -> GradientTerm:
+    if site.on_facets:
+        raise InputError("a gradient is taken in cells: expected dx", f"{site.key}.measure")
+    if site.term.lower is not None:
+        raise InputError(
+            "a gradient takes no lower bound, whose set would not be convex", f"{site.key}.lower"
+        )
+    gradients = PointGradients(space, site.part, site.measure(), site.key)
+    return GradientTerm(site.name, site.key, gradients, site.term.law, site.term.upper)
+
+
+def _on_integral(site: Site, space: Space) -> IntegralTerm:
+    if site.term.law is not None:
+        raise InputError("an integral takes bounds, and no law", f"{site.key}.law")
+    return IntegralTerm(
+        site.name, site.key, space, site.part, site.measure(), site.term.lower, site.term.upper
+    )
 
 
 def _along_sides(sites: list[Site], basis: Basis, prescribed: np.ndarray) -> ContactTerms | None:

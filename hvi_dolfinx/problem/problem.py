@@ -22,6 +22,7 @@ from hvi_dolfinx.stepping.system import State, Stepper
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.lagging import solve_lagged
 from hvi_dolfinx.terms.nodal import NodalTerms
+from hvi_dolfinx.terms.rows import RowTerms
 from hvi_dolfinx.terms.size import SizeTerms
 from hvi_dolfinx.terms.state import Step, Variable
 
@@ -57,6 +58,7 @@ class Problem:
         residual: F.
         nodal: The terms on nodal values, and the prescribed values.
         sizes: The terms on the length of a vector.
+        rows: The terms on a gradient or an integral.
         contact: The terms along the normal and the tangents of a side.
         mass_form: None if there is no time derivative. With a `time`, the problem is then quasistatic.
         initial: Gives the unknowns to start from at a time.
@@ -75,6 +77,7 @@ class Problem:
     options: Solver
     outputs: Outputs
     sizes: SizeTerms | None = None
+    rows: RowTerms | None = None
     contact: ContactTerms | None = None
     mass_form: Assembled | None = None
     variables: list[Variable] = field(default_factory=list)
@@ -108,7 +111,8 @@ class Problem:
     def _without_contact(self, t: float) -> Constraints:
         self.residual.prepare(t)
         nodal = self.nodal.at(t)
-        return self.sizes.constraints(nodal, t) if self.sizes else nodal
+        pointwise = self.sizes.constraints(nodal, t) if self.sizes else nodal
+        return self.rows.constraints(pointwise, t) if self.rows else pointwise
 
     def laws(self, t: float) -> list[tuple[str, NodalLaw]]:
         """Each law at the time t, with its key. One that follows the pressure is given a positive one."""
@@ -137,6 +141,10 @@ class Problem:
         tableau = self.time._tableau
         if tableau is None and (self.contact or self.sizes):
             raise InputError("terms on a normal, a slip or a size need an implicit scheme", "time.scheme")
+        if tableau is None and self.rows:
+            raise InputError(
+                f"{self.rows.keys[0]} needs an implicit scheme without truncation", "time.scheme"
+            )
         if iterated and tableau is not None and len(tableau.b) > 1:
             raise InputError("friction that follows the pressure or un needs backward Euler", "time.scheme")
         return stepper_for(self, self.time, self.options)

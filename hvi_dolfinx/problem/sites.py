@@ -117,9 +117,18 @@ def _require_measure(over: Any, mesh: Mesh) -> None:
 def _require_nodal(V: fem.FunctionSpace, acts_on: str, key: str) -> None:
     """Raise unless V's degrees of freedom are the nodal values that such a term needs."""
     element = V.ufl_element()
+    is_scalar = V.value_shape == ()
     is_vector = len(V.value_shape) == 1 and V.value_shape[0] > 1
-    if element.is_mixed or not (V.value_shape == () if acts_on == "value" else is_vector):
-        wanted = "a scalar" if acts_on == "value" else "a vector"
+    if acts_on == "gradient":
+        suits = is_scalar or is_vector
+        wanted = "a scalar or a vector"
+    elif acts_on in ("value", "integral"):
+        suits = is_scalar
+        wanted = "a scalar"
+    else:
+        suits = is_vector
+        wanted = "a vector"
+    if element.is_mixed or not suits:
         raise InputError(f"u is not {wanted}: name the component that the term acts on", f"{key}.component")
     if (
         not is_lagrange(V)

@@ -8,12 +8,12 @@ import ufl
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.terms.contact_entry import Stretch
 
-ACTS_ON = ("value", "normal", "slip", "size")
+ACTS_ON = ("value", "normal", "slip", "size", "gradient", "integral")
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """∫ ∂j(B u) B v by nodal quadrature, with bounds on B u at the same nodes.
+    """∫ ∂j(B u) B v by quadrature, with bounds on B u at the same points: the nodes, but for a gradient.
 
     Args:
         law: The graph of ∂j; None for bounds alone.
@@ -22,8 +22,9 @@ class Term:
         component: The sub-space of a vector or mixed u, or the block of a list, that the term acts on. A
             tuple descends further.
         name: Its key in `Result.multipliers`; by default its place in the list of terms.
-        acts_on: What B u is: the "value" of a scalar; the "size" of a vector, which is its length; or, for a
-            vector on `ds`, its outward "normal" component, or the length of the rest, the "slip".
+        acts_on: What B u is: the "value" of a scalar; the "size" of a vector, which is its length; for a
+            vector on `ds`, its outward "normal" component, or the length of the rest, the "slip"; on `dx`,
+            the length of the "gradient"; or the "integral" of a scalar, which takes bounds only.
         stretch: For a "slip", makes the friction anisotropic.
     """
 

@@ -6,6 +6,7 @@ from hvi_dolfinx.solver.inclusion import InclusionSolver, Solution
 from hvi_dolfinx.solver.nodal_law import NodalLaw
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
+from hvi_dolfinx.solver.rows import GroupedRows, LengthTerm, RowMultipliers, SumBound
 
 __all__ = [
     "AffineOperator",
@@ -13,10 +14,14 @@ __all__ = [
     "Constraints",
     "Discs",
     "Fields",
+    "GroupedRows",
     "InclusionSolver",
+    "LengthTerm",
     "NodalLaw",
     "Operator",
+    "RowMultipliers",
     "Solution",
     "Solver",
+    "SumBound",
     "Unknowns",
 ]

@@ -36,6 +36,14 @@ def require_suitable(unknowns: Unknowns, options: Solver) -> None:
         )
 
 
+def require_suitable_for_rows(options: Solver, on_gradient: bool) -> None:
+    """Raise InputError for a setting that terms on integrals, or also `on_gradient`, cannot have."""
+    if options.path == "condensed":
+        raise InputError("a term on a gradient or an integral cannot be condensed", "solver.path")
+    if on_gradient and options.start == "coarse":
+        raise InputError("a term on a gradient has no coarser grids", "solver.start")
+
+
 def can_factorise(unknowns: Unknowns, count: int) -> bool:
     """Whether the factors of the whole matrix are affordable."""
     return count <= _FACTORS_UP_TO[unknowns.dim]

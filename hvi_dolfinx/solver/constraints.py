@@ -13,6 +13,7 @@ from hvi_dolfinx.laws.law import piece_of
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver.algebra import EPS, lengths
 from hvi_dolfinx.solver.nodal_law import NodalLaw, columns, lookup
+from hvi_dolfinx.solver.rows import LengthTerm, SumBound
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +142,26 @@ class Constraints:
         lower, upper: The bounds on each unknown. A prescribed value is a pair of equal bounds.
         laws: The laws on single unknowns.
         discs: The laws and bounds on the lengths of vectors.
+        lengths, sums: The terms on rows B x, which need multipliers of their own. The methods
+            leave them out.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     laws: list[NodalLaw] = field(default_factory=list)
     discs: Discs | None = None
+    lengths: list[LengthTerm] = field(default_factory=list, kw_only=True)
+    sums: list[SumBound] = field(default_factory=list, kw_only=True)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether there are terms on rows."""
+        return bool(self.lengths or self.sums)
+
+    @cached_property
+    def nodal(self) -> Constraints:
+        """These constraints without the terms on rows."""
+        return replace(self, lengths=[], sums=[])
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -272,4 +287,4 @@ class Constraints:
             return [replace(each, law=each.law.regularized(width)) for each in laws]
 
         discs = replace(self.discs, laws=with_ramps(self.discs.laws)) if self.discs else None
-        return Constraints(self.lower, self.upper, with_ramps(self.laws), discs)
+        return replace(self, laws=with_ramps(self.laws), discs=discs)

@@ -21,8 +21,10 @@ from hvi_dolfinx.solver.failures import deferring, forget_cached, raise_deferred
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.paths import Paths
+from hvi_dolfinx.solver.primal_dual import PrimalDualMethod
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.refinement import Refinement, Spread
+from hvi_dolfinx.solver.rows import RowMultipliers
 from hvi_dolfinx.solver.slip import pieces_at
 
 
@@ -32,13 +34,14 @@ class Solution:
 
     Attributes:
         x: The owned unknowns.
-        force: F(x), the opposite of the multipliers and reactions.
+        force: F(x) and the forces of any terms on rows: the opposite of the nodal multipliers and reactions.
         constraints: Those that x satisfies.
         residual: The scaled residual against the true law.
         iterations: The Newton steps taken.
         error: The algebraic error, over the spread of x.
         stable: Whether x is a local minimiser of the energy; None if there is no energy.
-        smooth_energy: Gives the energy of F alone. Collective.
+        smooth_energy: Gives the energy of F and of any terms on rows. Collective.
+        row_multipliers: Those of the terms on rows, if there are any.
     """
 
     x: np.ndarray
@@ -49,6 +52,7 @@ class Solution:
     error: float = 0.0
     stable: bool | None = None
     smooth_energy: Callable[[], float] = float
+    row_multipliers: RowMultipliers | None = None
 
 
 class InclusionSolver:
@@ -87,6 +91,7 @@ class InclusionSolver:
         self.limit = max(1e-6, 1e4 * options.tolerance)
         self.aim = self.limit / 2
         self._paths = Paths(unknowns, options, repeated, constant)
+        self._primal_dual = PrimalDualMethod(self.limit)
         self._evolving = evolving
         self._peak_sizes: np.ndarray | float = 0.0  # of each field, over the evolution so far
         self._regularized: tuple[Constraints, Constraints] | None = None  # the last true ones, and theirs
@@ -118,6 +123,8 @@ class InclusionSolver:
             InputError: If the bounds contradict each other, or PETSc refuses the user's options.
         """
         tolerance = tolerance or self.options.tolerance
+        if true.has_rows:
+            return self._solve_with_rows(operator, true, x, tolerance)
         constraints = self.smoothed(true)
         guarded = agreed_operator(operator)
         with self._sharing_failures(true):
@@ -133,8 +140,42 @@ class InclusionSolver:
             outcome.x, outcome.force, constraints, residual, outcome.steps, error, outcome.stable, energy
         )
 
+    def _solve_with_rows(
+        self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float
+    ) -> Solution:
+        """`solve`, by the primal-dual method."""
+        constraints = self.smoothed(true)
+        guarded = agreed_operator(operator)
+        with self._sharing_failures(true):
+            self._prepare(guarded, constraints, x)
+            path = self._paths.whole(stiffened=bool(true.lengths))
+            found = self._primal_dual.solve(path, guarded, constraints, x, tolerance)
+        self._paths.user.warn_of_unused()
+        force = found.residuals.force
+        residual = found.residuals.largest
+        if constraints is not true:
+            residual = max(residual, self.certificate(operator, true.nodal, found.x, force))
+
+        def energy() -> float:
+            of_rows = sum(term.energy(found.x) for term in true.lengths)
+            return operator.energy(found.x, found.smooth_force) + of_rows
+
+        return Solution(
+            found.x,
+            force,
+            constraints,
+            residual,
+            found.steps,
+            found.error,
+            found.stable,
+            energy,
+            found.multipliers,
+        )
+
     def approximate(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float) -> Solution:
         """As `solve`, for an outer iteration: the state has that scaled residual, and an unknown error."""
+        if true.has_rows:
+            return self.solve(operator, true, x, tolerance)
         constraints = self.smoothed(true)
         guarded = agreed_operator(operator)
         with self._sharing_failures(true):
@@ -182,6 +223,7 @@ class InclusionSolver:
 
     def _forget(self, constraints: Constraints) -> None:
         forget_cached(constraints, *constraints.every_law, *filter(None, [constraints.discs]))
+        forget_cached(*(term.law for term in constraints.lengths))
         self._regularized = None
         self._paths.reset()
 

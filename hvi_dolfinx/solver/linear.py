@@ -101,6 +101,7 @@ class SparseSolver:
             its preconditioner built from that.
         can_factorise: Whether a factorisation is affordable after the hierarchies have failed.
         splits: The fields, for PETSc's field-split preconditioner.
+        reuses: Whether a preconditioner may be tried on a later matrix at all.
     """
 
     _symmetric: bool
@@ -115,12 +116,14 @@ class SparseSolver:
         user: UserOptions | None = None,
         can_factorise: bool = True,
         splits: FieldSplits | None = None,
+        reuses: bool = True,
     ) -> None:
         self.comm = comm
         self.hierarchies = list(hierarchies)
         self.user = user or UserOptions(comm)
         self.can_factorise = can_factorise
         self.splits = splits
+        self.reuses = reuses
         self.failure = ""
         self.iterations = 0
         self.trusted = not self.user.tunes_linear_solver
@@ -259,7 +262,7 @@ class SparseSolver:
     def _rebuild_cost(self) -> int:
         """In iterations. Small factorisations are cheaper than any iteration on old ones."""
         assert self._system is not None
-        if self.path == "custom" or self._system.matrix.getSize()[0] < 2000:
+        if not self.reuses or self.path == "custom" or self._system.matrix.getSize()[0] < 2000:
             return 0
         return 4 if self.hierarchies else 20
 

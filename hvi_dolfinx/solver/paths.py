@@ -1,5 +1,6 @@
 """The path of a solve, condensed or whole: which is taken, and what it keeps for the next solve."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -76,14 +77,24 @@ class Paths:
         """As `WholePath.solve`, on the path that has been chosen."""
         if self.condensed and isinstance(operator, AffineOperator):
             return self.condensed.solve(operator, constraints, x, tolerance, aim)
-        if self._whole is None:
-            grids = Grids(self.unknowns)
-            make_linear = partial(_sparse_solver, self.unknowns, self._count, self.options.path, grids)
-            self._whole = WholePath(self.unknowns, self.options, self.user, make_linear, grids)
-        linear = self._whole.linear
+        whole = self.whole()
+        linear = whole.linear
         while operator.ill_conditioned and linear.path == "multigrid" and linear.escalate():
             pass  # multigrid's own residual is blind to what it misses
-        return self._whole.solve(operator, constraints, x, tolerance, aim)
+        return whole.solve(operator, constraints, x, tolerance, aim)
+
+    def whole(self, stiffened: bool = False) -> WholePath:
+        """The path on all the unknowns, which the first call makes.
+
+        Args:
+            stiffened: Whether the matrices have rigid groups, which defeat coarser grids and old factors.
+        """
+        if self._whole is None:
+            unknowns = replace(self.unknowns, nodal=False) if stiffened else self.unknowns
+            grids = Grids(unknowns)
+            make_linear = partial(_sparse_solver, unknowns, self._count, self.options.path, grids, stiffened)
+            self._whole = WholePath(unknowns, self.options, self.user, make_linear, grids)
+        return self._whole
 
     def choose(self, operator: Operator, constraints: Constraints) -> None:
         """Condense at the first solve or never, and give it up if the matrix or the wall changes.
@@ -94,6 +105,9 @@ class Paths:
         forced = self.options.path == "condensed"
         first = self._may_condense
         self._may_condense = False
+        if constraints.has_rows:
+            choice.require_suitable_for_rows(self.options, bool(constraints.lengths))
+            return
         if not isinstance(operator, AffineOperator):
             if forced:
                 raise InputError("only a linear operator can be condensed", "solver.path")
@@ -143,14 +157,14 @@ class Paths:
 
 
 def _sparse_solver(
-    unknowns: Unknowns, count: int, path: str, grids: Grids, user: UserOptions | None
+    unknowns: Unknowns, count: int, path: str, grids: Grids, stiffened: bool, user: UserOptions | None
 ) -> SparseSolver:
     """The linear solver for `count` unknowns on a path; without `user`, one that owes nothing to the user."""
     if user and user.linear.get("pc_type") == "mg":
         multigrid = True
     elif path == "automatic":
         own_matrix = user and unknowns.preconditioned  # it may suit no smoother
-        multigrid = not own_matrix and choice.multigrid_pays(unknowns, count)
+        multigrid = not (own_matrix or stiffened) and choice.multigrid_pays(unknowns, count)
     else:
         multigrid = path == "multigrid"
     hierarchies: list[Hierarchy] = []
@@ -159,4 +173,5 @@ def _sparse_solver(
             hierarchies.append(lambda _: [level.prolongation for level in grids.levels])
         hierarchies.append(partial(algebraic_prolongations, unknowns))
     splits = None if unknowns.splits is None else FieldSplits(unknowns.splits, unknowns.split_names)
-    return SparseSolver(unknowns.comm, hierarchies, user, choice.can_factorise(unknowns, count), splits)
+    affordable = choice.can_factorise(unknowns, count)
+    return SparseSolver(unknowns.comm, hierarchies, user, affordable, splits, reuses=not stiffened)

@@ -92,6 +92,7 @@ class RungeKutta:
             force=solution.force[last] / self.tableau.b[-1],
             constraints=self.solver.smoothed(constraints[-1]),
             stable=None,
+            row_multipliers=solution.row_multipliers and solution.row_multipliers.of_last_stage(self.stages),
         )
 
     def _as_affine(self, stages: "_Stages") -> AffineOperator | None:
@@ -218,7 +219,10 @@ def _joined(stages: list[Constraints], weights: np.ndarray) -> Constraints:
         )
     lower = _interleaved([each.lower for each in stages])
     upper = _interleaved([each.upper for each in stages])
-    return Constraints(lower, upper, interleaved_laws([each.laws for each in stages]), discs)
+    laws = interleaved_laws([each.laws for each in stages])
+    lengths = [term.of_stage(i, count, weights[i]) for i, each in enumerate(stages) for term in each.lengths]
+    sums = [term.of_stage(i, count, weights[i]) for i, each in enumerate(stages) for term in each.sums]
+    return Constraints(lower, upper, laws, discs, lengths=lengths, sums=sums)
 
 
 def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:
