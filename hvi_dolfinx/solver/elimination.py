@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
+from hvi_dolfinx.solver.algebra import csr_arrays
+
 _SWEEP = PETSc.Mat.SORType.FORWARD_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
 
 
@@ -18,14 +20,25 @@ class Elimination:
     A forward sweep then condenses a right-hand side and a backward sweep recovers the interior: together
     the cost of one ordinary solve. SuperLU factorises, as PETSc does not hand out its factors; PETSc's
     Gauss-Seidel sweep is an exact solve for a triangular matrix, and twice as fast as SuperLU's own.
+
+    Args:
+        inner, right, below: The blocks A, B and C.
+        corner: The diagonal of D. It only keeps the last pivots away from zero, and is subtracted again.
+
+    Attributes:
+        size: The number of interior unknowns.
+        order: Their order of elimination, by nested dissection.
+        schur: After `factorise`: -C A⁻¹ B.
+        definite: After `factorise`: whether all pivots of A are positive.
     """
 
     def __init__(
         self, inner: sp.csr_array, right: sp.csr_array, below: sp.csr_array, corner: np.ndarray
     ) -> None:
-        self.size, self.order = inner.shape[0], _nested_dissection(inner)
+        self.size = inner.shape[0]
+        self.order = _nested_dissection(inner)
         self.schur = -np.diag(corner)
-        self.definite = True  # whether all pivots of A are positive
+        self.definite = True
         blocks = [
             [inner[self.order][:, self.order], right[self.order]],
             [below[:, self.order], sp.diags_array(corner)],
@@ -33,7 +46,11 @@ class Elimination:
         self._bordered = sp.block_array(blocks, format="csr")
 
     def factorise(self) -> None:
-        """Memory peaks here, so let go of the blocks first. Raises ArithmeticError on a zero pivot."""
+        """LU without pivoting. Memory peaks here, so the caller should let go of the blocks first.
+
+        Raises:
+            ArithmeticError: On a zero pivot.
+        """
         size = self.size
         if not size:
             self.schur[:] = 0
@@ -43,8 +60,8 @@ class Elimination:
             # The transpose's factors, stored by columns, are the matrix's own stored by rows.
             factors = splu(
                 self._bordered.T,
-                "NATURAL",
-                0.0,
+                permc_spec="NATURAL",
+                diag_pivot_thresh=0.0,
                 panel_size=4,
                 options={"SymmetricMode": True, "Equil": False},
             )
@@ -54,38 +71,35 @@ class Elimination:
             raise ArithmeticError("the elimination had to pivot")
         del self._bordered
         _return_memory()
-        lower, upper = factors.U.T, factors.L.T
+        lower = factors.U.T
+        upper = factors.L.T
         del factors
         self.definite = bool((lower.diagonal()[:size] > 0).all())
-        self._corners = lower[size:, size:].toarray(), upper[size:, size:].toarray()
-        self.schur += self._corners[0] @ self._corners[1]
+        self._lower_corner = lower[size:, size:].toarray()
+        self._upper_corner = upper[size:, size:].toarray()
+        self.schur += self._lower_corner @ self._upper_corner
         # Numbered backwards, the upper factor is a lower one too, and is read in the order of memory.
-        upper.sort_indices()
-        backwards = (
-            upper.data[::-1].copy(),
-            upper.shape[0] - 1 - upper.indices[::-1],
-            upper.nnz - upper.indptr[::-1],
-        )
-        self._lower, self._upper = _sequential(lower), _sequential(sp.csr_array(backwards, shape=upper.shape))
-        self._a, self._b = self._lower.createVecs()
+        self._upper = _sequential(_numbered_backwards(upper))
+        self._lower = _sequential(lower)
+        self._rhs, self._swept = self._lower.createVecs()
 
     def condense(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
         """-C A⁻¹ b, for the right-hand side b = values[index], already in `order`."""
         if not self.size:
             return np.zeros(len(self.schur))
-        np.take(values, index, out=self._a.array[: self.size], mode="clip")
-        self._a.array[self.size :] = 0
-        self._lower.SOR(self._a, self._b, sortype=_SWEEP)
-        return self._corners[0] @ self._b.array[self.size :]
+        np.take(values, index, out=self._rhs.array[: self.size], mode="clip")
+        self._rhs.array[self.size :] = 0
+        self._lower.SOR(self._rhs, self._swept, sortype=_SWEEP)
+        return self._lower_corner @ self._swept.array[self.size :]
 
     def expand(self, border: np.ndarray) -> np.ndarray:
         """A⁻¹ (b - B border), in the reverse of `order`, for the right-hand side last condensed."""
         if not self.size:
             return np.zeros(1)
-        self._b.array[self.size :] = self._corners[1] @ border
-        self._a.array[:] = self._b.array[::-1]
-        self._upper.SOR(self._a, self._b, sortype=_SWEEP)
-        return self._b.array[len(border) :]
+        self._swept.array[self.size :] = self._upper_corner @ border
+        self._rhs.array[:] = self._swept.array[::-1]
+        self._upper.SOR(self._rhs, self._swept, sortype=_SWEEP)
+        return self._swept.array[len(border) :]
 
 
 def _return_memory() -> None:
@@ -93,18 +107,23 @@ def _return_memory() -> None:
     getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
 
 
+def _numbered_backwards(matrix: sp.csr_array) -> sp.csr_array:
+    matrix.sort_indices()
+    values = matrix.data[::-1].copy()
+    columns = matrix.shape[0] - 1 - matrix.indices[::-1]
+    row_starts = matrix.nnz - matrix.indptr[::-1]
+    return sp.csr_array((values, columns, row_starts), shape=matrix.shape)
+
+
 def _sequential(rows: sp.csr_array) -> PETSc.Mat:
-    rows.sort_indices()
-    csr = (
-        rows.indptr.astype(PETSc.IntType, copy=False),
-        rows.indices.astype(PETSc.IntType, copy=False),
-        rows.data,
-    )
-    return PETSc.Mat().createAIJWithArrays(rows.shape, csr, comm=MPI.COMM_SELF)
+    """A PETSc matrix on this rank alone, which shares the memory of the rows."""
+    return PETSc.Mat().createAIJWithArrays(rows.shape, csr_arrays(rows), comm=MPI.COMM_SELF)
 
 
 def _nested_dissection(matrix: sp.csr_array) -> np.ndarray:
     if matrix.shape[0] < 3:
         return np.arange(matrix.shape[0])
     graph = _sequential((abs(matrix) + abs(matrix.T)).tocsr())
-    return graph.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")[0].getIndices()
+    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    row_order, _ = graph.getOrdering(method)
+    return row_order.getIndices()

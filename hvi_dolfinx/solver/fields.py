@@ -16,13 +16,20 @@ from hvi_dolfinx.solver.algebra import Matrix, diagonal, fetch, has_weak_diagona
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """`labels` numbers the field of each owned unknown; a single field needs none. Collective."""
+    """Which field each unknown belongs to. The methods that give a value for each field are collective.
+
+    Attributes:
+        comm: The unknowns' communicator.
+        count: The number of fields.
+        labels: The field of each owned unknown. A single field needs none.
+    """
 
     comm: MPI.Comm
     count: int = 1
     labels: np.ndarray | None = None
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """This rank's values of each field. Not collective."""
         if self.labels is None:
             return [values]
         return [values[self.labels == k] for k in range(self.count)]
@@ -45,31 +52,44 @@ class Fields:
         return np.maximum(np.maximum(-least, greatest), 0)
 
     def repeated(self, count: int) -> Fields:
-        """For `count` unknowns in the place of each one."""
+        """The fields of a system with `count` unknowns in the place of each one, such as a step's stages."""
         return self if self.labels is None else Fields(self.comm, self.count, self.labels.repeat(count))
 
     def stiffness(self, matrix: PETSc.Mat, floor: float = 0.0) -> np.ndarray:
         """A positive force per unit of each unknown: the diagonal's size, if that is typical of its row.
 
         Elsewhere it is the largest entry within the field. A constraint's row has none, and takes the
-        diagonal of its Schur complement. No row gets less than `floor` times the largest of its field.
+        diagonal of its Schur complement. Collective.
+
+        Args:
+            matrix: The Jacobian. It keeps the answer, so only the first call's `floor` counts.
+            floor: No row gets less than this share of the largest of its field.
         """
         if matrix.getAttr("stiffness") is None:
             size = np.abs(diagonal(matrix))
             if self.labels is not None or has_weak_diagonal(self.comm, matrix):
                 size = self._from_rows(matrix)
-            top = self.sizes(size)
-            top = self.at_rows(np.where(top > 0, top, 1))
-            matrix.setAttr("stiffness", np.where(size > 0, np.maximum(size, floor * top), top))
+            largest = self.sizes(size)
+            largest = self.at_rows(np.where(largest > 0, largest, 1))
+            matrix.setAttr("stiffness", np.where(size > 0, np.maximum(size, floor * largest), largest))
         return matrix.getAttr("stiffness")
 
     def coupling(self, matrix: Matrix, stiffness: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """For each field, the distance that the other fields' forces amount to, if they have these sizes."""
+        """For each field f, the distance that the forces of the other fields g amount to.
+
+        That is the sum over g ≠ f of s_g maxᵢ Σⱼ |aᵢⱼ| / dᵢ, for the rows i of f and the columns j of g.
+
+        Args:
+            matrix: The Jacobian a.
+            stiffness: The dᵢ.
+            sizes: The size s_g of each field.
+        """
         if self.labels is None or isinstance(matrix, np.ndarray):
             return np.zeros(self.count)
         if matrix.getAttr("coupling") is None:
-            rows, row, other = self._entries(matrix)
-            sums = np.bincount(row * self.count + other, np.abs(rows.data), len(stiffness) * self.count)
+            rows, row, column_field = self._entries(matrix)
+            places = row * self.count + column_field
+            sums = np.bincount(places, np.abs(rows.data), len(stiffness) * self.count)
             sums = sums.reshape(-1, self.count) / stiffness[:, None]
             table = np.column_stack([self.sizes(column) for column in sums.T])
             matrix.setAttr("coupling", table * (1 - np.eye(self.count)))
@@ -84,8 +104,9 @@ class Fields:
         return rows, row, fetch(self.comm, self.labels, rows.indices)
 
     def _from_rows(self, matrix: PETSc.Mat) -> np.ndarray:
-        rows, row, other = self._entries(matrix)
-        own = other == (0 if self.labels is None else self.labels[row])
+        """The largest entry of each row within its own field; where there is none, Σⱼ |aᵢⱼ aⱼᵢ| / dⱼ."""
+        rows, row, column_field = self._entries(matrix)
+        own = column_field == (0 if self.labels is None else self.labels[row])
         size = np.zeros(rows.shape[0])
         np.maximum.at(size, row[own], np.abs(rows.data[own]))
         if anywhere(self.comm, not size.all()):

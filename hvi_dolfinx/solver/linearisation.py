@@ -79,9 +79,8 @@ class Linearisation:
             step = system.solve(linear, pieces.residual, accuracy, definite)
             if step is not None and (self._descends(step) or self._has_no_minimum()):
                 return step
-            self.damping += (
-                1 if self._falls or self.damping else 2
-            )  # without falls, damping 1 changes nothing
+            # Without falling slopes, damping 1 would change nothing.
+            self.damping += 1 if self._falls or self.damping else 2
         return None
 
     def _descends(self, step: np.ndarray) -> bool:

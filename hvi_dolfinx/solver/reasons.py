@@ -7,7 +7,7 @@ import numpy as np
 
 
 class ConvergedReason(Enum):
-    """The value is what the user is told."""
+    """Why a solve ended. The value is what the user is told."""
 
     CONVERGED = "converged"
     STEP_LIMIT = "the limit on Newton steps was reached"
@@ -32,8 +32,11 @@ class Outcome:
     """The end of a solve. After a failure, x is the lowest state that was found.
 
     Attributes:
+        x: The owned unknowns.
         force: F(x).
         certificate: The scaled residual.
+        steps: The Newton steps taken.
+        reason: Why they ended.
         detail: Fills the gap in the reason's text.
         error: For each field, a bound on the distance from the solution; None until it is examined.
         condition: By how much the error may exceed a residual that is measured as a distance.
@@ -52,8 +55,10 @@ class Outcome:
 
     @property
     def converged(self) -> bool:
+        """Whether the scaled residual is within the tolerance. The error is judged apart."""
         return self.reason is ConvergedReason.CONVERGED
 
     @property
     def message(self) -> str:
+        """The reason in words, with its detail."""
         return self.reason.value.format(self.detail)

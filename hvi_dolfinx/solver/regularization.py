@@ -21,7 +21,14 @@ _ITERATIONS = 40  # for a proximal point: a few, and one for each break on the w
 
 @dataclass(frozen=True)
 class Proximal:
-    """The proximal points of x, the regularised law's slope there, and the nodes on a ramp or a spring."""
+    """The proximal map at one state.
+
+    Attributes:
+        x: The state.
+        point: The proximal point p of each node.
+        slope: That of the regularised law k (x - p), at x.
+        active: Which nodes are on a ramp or a spring.
+    """
 
     x: np.ndarray
     point: np.ndarray
@@ -31,14 +38,19 @@ class Proximal:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regularized(Constraints):
-    """The `true` constraints behind springs. `lower` and `upper` are the bounds that stay exact."""
+    """Constraints behind springs. They have no breaks; `lower` and `upper` are the bounds that stay exact.
+
+    Attributes:
+        true: The laws and bounds on single unknowns that the springs are tied to.
+        springs: The stiffness k of each.
+    """
 
     true: Constraints
     springs: np.ndarray
     _recent: list[Proximal] = field(default_factory=list)
 
     def proximal(self, x: np.ndarray) -> Proximal:
-        """A Newton step asks about its two ends several times, so the last answers are kept."""
+        """The map at x. A Newton step asks about its two ends several times, so the last two are kept."""
         for each in self._recent:
             if np.array_equal(each.x, x):
                 return each
@@ -46,15 +58,19 @@ class Regularized(Constraints):
         return self._recent[0]
 
     def force(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        """The springs' force k (x - p)."""
         return self.springs * (x - self.proximal(x).point)
 
     def slope(self, x: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        """The derivative of that force."""
         return self.proximal(x).slope
 
     def active(self, x: np.ndarray, resting: np.ndarray) -> np.ndarray:
+        """Also the unknowns on a ramp or a spring."""
         return (resting | self.proximal(x).active) & ~self.fixed
 
     def work(self, start: np.ndarray, end: np.ndarray) -> float:
+        """The change of the Moreau envelope, Σ w j(p) + k |x - p|² / 2."""
         first = self.proximal(start).point
         last = self.proximal(end).point
         before = start - first
@@ -65,6 +81,8 @@ class Regularized(Constraints):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _RegularizedDiscs(Discs):
+    """Discs whose lengths have the `true` constraints behind these `springs`."""
+
     true: Constraints
     springs: np.ndarray
 
@@ -74,7 +92,13 @@ class _RegularizedDiscs(Discs):
 
 
 def regularized(true: Constraints, springs: np.ndarray, exact_bounds: bool) -> Regularized:
-    """With these springs. Unless `exact_bounds`, only the prescribed values are left for SNES to hold."""
+    """The Moreau-Yosida regularisation of some constraints.
+
+    Args:
+        true: The laws and bounds.
+        springs: The stiffness k for each unknown.
+        exact_bounds: Whether the bounds stay as they are. If not, SNES holds only the prescribed values.
+    """
     exact = true.fixed | exact_bounds
     discs = true.discs
     if discs:
@@ -110,25 +134,26 @@ def tightened(constraints: Regularized, x: np.ndarray, factor: float) -> np.ndar
 
 
 def _proximal(true: Constraints, springs: np.ndarray, x: np.ndarray) -> Proximal:
-    """By Newton's method at each node, from piece to piece."""
+    """Solve k (x - p) ∈ Σ w ∂j(p) + N(p) by Newton's method at each node, from piece to piece."""
     point = np.clip(x, true.lower, true.upper)
     active = point != x
     slope = springs * active
     pending = np.zeros(len(x), bool)
-    for each in true.laws:
-        pending[each.nodes] = True
+    for law in true.laws:
+        pending[law.nodes] = True
     nodes = np.flatnonzero(pending & ~true.fixed)
     for _ in range(_ITERATIONS):
         if not len(nodes):
             break
         k = springs[nodes]
         pieces = Pieces(true.taken(nodes), point[nodes], k * (point[nodes] - x[nodes]), k)
-        own = np.maximum(pieces.slope, -k / 2)
+        law_slope = np.maximum(pieces.slope, -k / 2)  # so that a falling law leaves the problem convex
         resting = pieces.resting()
-        slope[nodes] = np.where(resting, k, k * own / (k + own))
-        active[nodes] = resting | (own > k / 10)
+        slope[nodes] = np.where(resting, k, k * law_slope / (k + law_slope))  # two springs in series
+        active[nodes] = resting | (law_slope > k / 10)
         unsolved = np.abs(pieces.excess) > 1e-8 * (np.abs(pieces.force) + np.abs(pieces.law_force))
-        step = pieces.advance(np.where(unsolved, pieces.residual / (k + own), 0), convex=False)[0]
+        newton_step = np.where(unsolved, pieces.residual / (k + law_slope), 0)
+        step, _ = pieces.advance(newton_step, convex=False)
         point[nodes] = np.clip(pieces.x - step, pieces.low, pieces.high)
         nodes = nodes[point[nodes] != pieces.x]
     return Proximal(x, point, slope, active)

@@ -11,6 +11,7 @@ from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.task import Iterate
 
 _MAX_RELAXED = 8  # steps for which the watchdog lets the energy stay above its lowest
+_ARMIJO = 1e-4  # the share of the predicted decrease that a step must gain
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Trial:
 
     Attributes:
         step: To subtract from the state, before clipping.
+        x: The state that it leads to.
+        force: F(x).
         rise: Of the energy.
         slope: What the residual alone predicts for the rise.
         noise: What rounding may contribute to it.
@@ -36,13 +39,18 @@ class Trial:
     @property
     def descends(self) -> bool:
         """Armijo's condition."""
-        return self.rise <= 1e-4 * min(self.slope, 0) + self.noise
+        return self.rise <= _ARMIJO * min(self.slope, 0) + self.noise
 
 
 class LineSearch:
-    """From the state of `pieces`. The energy is the work of F along the step, so F needs no potential.
+    """Searches along steps from one state. The methods are collective, and give None if a search fails.
 
-    `convex` says that the step was computed without the laws' falling slopes. The methods are collective.
+    The energy's rise is the work ∫ F·dx along the step plus Σ w Δj, so F needs no potential.
+
+    Args:
+        operator: F.
+        pieces: The state, on the pieces that it may not leave.
+        convex: Whether the steps were computed without the laws' falling slopes.
     """
 
     def __init__(self, operator: Operator, pieces: Pieces, convex: bool = False) -> None:
@@ -52,19 +60,20 @@ class LineSearch:
         self.comm = operator.fields.comm
 
     def to(self, x: np.ndarray, step: np.ndarray, bent: bool = False) -> Trial:
-        """The trial that ends at x."""
+        """The trial that ends at x. `step` and `bent` are only recorded in it."""
         pieces = self.pieces
         move = x - pieces.x
         force = self.operator.residual(x)
-        mean = (pieces.force + force) / 2
+        mean_force = (pieces.force + force) / 2
         if not isinstance(self.operator, AffineOperator):  # Simpson's rule
-            mean = (mean + 2 * self.operator.residual(pieces.x + move / 2)) / 3
-        rise = mean @ move + pieces.constraints.work(pieces.x, x)
+            mean_force = (mean_force + 2 * self.operator.residual(pieces.x + move / 2)) / 3
+        rise = mean_force @ move + pieces.constraints.work(pieces.x, x)
         local = [rise, pieces.residual @ move, self._noise(x, force), bent]
         rise, slope, noise, bends = total(self.comm, local)
         return Trial(step, x, force, rise if np.isfinite(rise) else np.inf, slope, noise, bends > 0)
 
     def _noise(self, x: np.ndarray, force: np.ndarray) -> float:
+        """This rank's share of the work that the forces' rounding can do on the way to x."""
         pieces = self.pieces
         distance = np.abs(x - pieces.x)
         size = self.operator.fields.at_rows(self.operator.fields.sizes(pieces.x))
@@ -77,12 +86,13 @@ class LineSearch:
         return 16 * EPS * result + pieces.work_rounding(x)
 
     def trial(self, step: np.ndarray) -> Trial:
+        """Subtract the step, bent to the laws and projected onto the pieces."""
         pieces = self.pieces
         step, bent = pieces.advance(step, self.convex)
         return self.to(np.clip(pieces.x - step, pieces.low, pieces.high), step, bent)
 
     def slide(self, step: np.ndarray) -> Trial:
-        """A slide along free motions has had a search of its own."""
+        """Accept a slide along free motions, which has had a search of its own."""
         pieces = self.pieces
         clipped = np.clip(pieces.x - step, pieces.low, pieces.high)
         x = pieces.projected(clipped)
@@ -90,10 +100,14 @@ class LineSearch:
         return replace(trial, rise=min(trial.rise, 0.0))
 
     def on_energy(self, step: np.ndarray, jacobian: Matrix, relaxed: bool) -> Trial | None:
-        """A step that lowers the energy; or, if `relaxed`, a whole one that raises it only by being clipped.
+        """A step that lowers the energy, by backtracking with quadratic interpolation.
 
-        Clipping leaves a kink that the next step removes, and shortening the step instead would bring
-        the nodes to their bounds a few at a time.
+        Args:
+            step: Newton's, a direction of descent.
+            jacobian: That of F at the state.
+            relaxed: Accept a whole step that raises the energy only by being clipped. That leaves a kink
+                which the next step removes, whereas shorter steps would bring the nodes to their bounds a few
+                at a time.
         """
         trial = self.trial(step)
         if trial.descends:
@@ -103,8 +117,8 @@ class LineSearch:
         contact = smallest(self.comm, self.pieces.step_to_contact(-step)) * (1 + 1e-9)
         length = 1.0
         for _ in range(100):
-            parabola = -trial.slope / (2 * (trial.rise - trial.slope)) if trial.slope < 0 else 0.25
-            shorter = length * float(np.clip(parabola, 0.1, 0.5))
+            vertex = -trial.slope / (2 * (trial.rise - trial.slope)) if trial.slope < 0 else 0.25
+            shorter = length * float(np.clip(vertex, 0.1, 0.5))
             rejected = None if trial.bent else length
             length = contact if shorter < contact < length else shorter
             trial = self.trial(length * step)
@@ -119,9 +133,10 @@ class LineSearch:
 
         Before a kink into a stiff piece, shortening alone would creep up to it and never get past.
         """
-        first = dot(self.comm, self.pieces.residual, step)
+        initial_descent = dot(self.comm, self.pieces.residual, step)
         for _ in range(60):
-            if not dot(self.comm, trial.force + self.pieces.force_at(trial.x), step) > first / 2:
+            descent = dot(self.comm, trial.force + self.pieces.force_at(trial.x), step)
+            if not descent > initial_descent / 2:
                 break
             middle = self.trial((short + long) / 2 * step)
             if middle.descends and middle.rise <= trial.rise + middle.noise:
@@ -139,11 +154,10 @@ class LineSearch:
         allowed = dot(self.comm, pieces.residual, weights * pieces.residual) / 2
         for length in 0.5 ** np.arange(20):
             trial = self.trial(length * step)
+            if isinstance(self.operator, AffineOperator):
+                return replace(trial, rise=0.0)
             miss = trial.force - pieces.force - times(jacobian, trial.x - pieces.x)
-            if (
-                isinstance(self.operator, AffineOperator)
-                or dot(self.comm, miss, weights * miss) <= length**2 * allowed
-            ):
+            if dot(self.comm, miss, weights * miss) <= length**2 * allowed:
                 return replace(trial, rise=0.0)
         return None
 
@@ -155,11 +169,12 @@ class LineSearch:
         for length in 0.5 ** np.arange(40):
             trial = self.trial(length * step)
             residual = trial.force + pieces.force_at(trial.x)
-            if dot(self.comm, residual, weights * residual) <= (1 - 1e-4 * length) * square:
+            if dot(self.comm, residual, weights * residual) <= (1 - _ARMIJO * length) * square:
                 return replace(trial, rise=0.0)
         return None
 
     def _as_predicted(self, trial: Trial, jacobian: Matrix) -> bool:
+        """Whether the curvature along the step is not far above the Jacobian's."""
         if isinstance(self.operator, AffineOperator):
             return True
         move = trial.x - self.pieces.x
@@ -182,7 +197,12 @@ class LineSearch:
 class Watchdog:
     """Lets the energy rise for a few steps, and keeps the lowest state to go back to. Collective.
 
+    Args:
+        operator: F.
+        start: The first state.
+
     Attributes:
+        lowest: The state of the least energy so far.
         relaxed: The steps since that state.
         gained: Whether the last step lowered the energy below it by more than rounding.
     """
@@ -192,13 +212,15 @@ class Watchdog:
         self.lowest = start
         self.relaxed = 0
         self.gained = False
-        self._height = 0.0
+        self._height = 0.0  # of the last state's energy, above the lowest
 
     @property
     def exhausted(self) -> bool:
+        """Whether it is time to go back."""
         return self.relaxed > _MAX_RELAXED
 
     def record(self, trial: Trial, reached: Iterate) -> None:
+        """Take note of a step, and of the state that it has `reached`."""
         self._height += trial.rise - trial.noise
         if self.relaxed and isinstance(self.operator, AffineOperator):
             # Straight from the lowest state, so that no quadrature error of the detour counts.

@@ -18,10 +18,11 @@ from hvi_dolfinx.solver.nodal_law import NodalLaw, lookup
 
 @dataclass(frozen=True, eq=False)
 class ShiftedLaw(NodalLaw):
-    """δ ↦ ∂j(origin + δ), with the origin among the `variables`."""
+    """δ ↦ ∂j(origin + δ), with the origin among the `variables`. See `NodalLaw` for the members."""
 
     @cached_property
     def unshifted(self) -> NodalLaw:
+        """The law in its own argument."""
         variables = {name: each for name, each in self.variables.items() if name != "origin"}
         return NodalLaw(self.law, self.nodes, self.weights, variables)
 
@@ -35,22 +36,27 @@ class ShiftedLaw(NodalLaw):
 
     @cached_property
     def breaks(self) -> np.ndarray:
+        """The δ that reach the `kept` breaks."""
         return self.unshifted.breaks[self.kept] - self.variables["origin"]
 
     @cached_property
     def jumps(self) -> np.ndarray:
+        """At the `kept` breaks."""
         return self.unshifted.jumps[self.kept]
 
     @cached_property
     def barriers(self) -> np.ndarray:
+        """Among the `kept` breaks."""
         return self.unshifted.barriers[self.kept]
 
     @cached_property
     def stops(self) -> np.ndarray:
+        """Among the `kept` breaks."""
         return self.unshifted.stops[self.kept]
 
     @cached_property
     def steepest_fall(self) -> float:
+        """A shift does not change it."""
         return self.unshifted.steepest_fall
 
     def _located(self, u: np.ndarray, leftward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,44 +76,48 @@ class ShiftedLaw(NodalLaw):
         return u - (argument - self.variables["origin"])
 
     def value(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        """j' at the rounded sum, plus j'' times what the rounding has taken."""
         argument, piece = self._located(u, leftward)
         slope = np.nan_to_num(self._slope_on(argument, piece), posinf=0, neginf=0)
         return self._value_on(argument, piece) + slope * self._remainder(u, argument)
 
     def slope(self, u: np.ndarray, leftward: np.ndarray) -> np.ndarray:
+        """j'' on the piece that holds the exact sum."""
         return self._slope_on(*self._located(u, leftward))
 
     def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Between the rounded ends, corrected to first order; over a tiny way, by the midpoint rule."""
         origin = self.variables["origin"]
         rising = end > start
         first = origin + start
         last = origin + end
-        long = self.unshifted.integral(first, last)
-        long += self.value(end, rising) * self._remainder(end, last)
-        long -= self.value(start, ~rising) * self._remainder(start, first)
-        short = (end - start) * self.value((start + end) / 2, rising)
-        return np.where(np.abs(end - start) <= 1e4 * EPS * np.abs(first), short, long)
+        long_way = self.unshifted.integral(first, last)
+        long_way += self.value(end, rising) * self._remainder(end, last)
+        long_way -= self.value(start, ~rising) * self._remainder(start, first)
+        short_way = (end - start) * self.value((start + end) / 2, rising)
+        return np.where(np.abs(end - start) <= 1e4 * EPS * np.abs(first), short_way, long_way)
 
 
 def shifted(constraints: Constraints, x: np.ndarray) -> Constraints:
     """The constraints on a correction to x."""
     laws: list[NodalLaw] = [
-        ShiftedLaw(each.law, each.nodes, each.weights, each.variables | {"origin": x[each.nodes]})
-        for each in constraints.laws
+        ShiftedLaw(law.law, law.nodes, law.weights, law.variables | {"origin": x[law.nodes]})
+        for law in constraints.laws
     ]
     discs = constraints.discs
-    discs = discs and replace(discs, centre=discs.centre - x[discs.vectors])
+    if discs:
+        discs = replace(discs, centre=discs.centre - x[discs.vectors])
     return Constraints(constraints.lower - x, constraints.upper - x, laws, discs)
 
 
 def corrected(constraints: Constraints, x: np.ndarray, correction: np.ndarray) -> np.ndarray:
     """x + correction, exactly on each bound, break and sticking point that the correction has reached."""
     result = x + correction
-    for each in shifted(constraints, x).laws:
-        assert isinstance(each, ShiftedLaw)
-        for at, offset in zip(each.unshifted.breaks[each.kept], each.breaks, strict=True):
-            reached = correction[each.nodes] == offset
-            result[each.nodes[reached]] = np.broadcast_to(at, reached.shape)[reached]
+    for law in shifted(constraints, x).laws:
+        assert isinstance(law, ShiftedLaw)
+        for place, offset in zip(law.unshifted.breaks[law.kept], law.breaks, strict=True):
+            reached = correction[law.nodes] == offset
+            result[law.nodes[reached]] = np.broadcast_to(place, reached.shape)[reached]
     if discs := constraints.discs:
         reached = correction[discs.vectors] == discs.centre - x[discs.vectors]
         result[discs.vectors[reached]] = discs.centre[reached]

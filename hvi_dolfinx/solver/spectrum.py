@@ -28,7 +28,14 @@ _CONJUGATE_GRADIENTS = {
 
 
 class Pencil:
-    """Eigenvalues θ of a x = θ b x on the `free` unknowns, for one symmetric b and several a. Collective."""
+    """The eigenvalues θ of a x = θ b x, for one symmetric b and several symmetric a. Collective.
+
+    Args:
+        comm: The matrices' communicator.
+        b: The matrix on the right. It is not changed.
+        free: The owned unknowns that take part. The others are held at zero.
+        dim: The dimension of the mesh. A large problem in 3D is not factorised.
+    """
 
     def __init__(self, comm: MPI.Comm, b: PETSc.Mat, free: np.ndarray, dim: int = 1) -> None:
         self.comm = comm
@@ -54,19 +61,30 @@ class Pencil:
         with offered(ksp, _CONJUGATE_GRADIENTS if self._iterative else _FACTORISE):
             ksp.setFromOptions()
             ksp.setUp()
-        if self._iterative:  # CG breaks down on a matrix that is not
+        if self._iterative:  # CG breaks down on a matrix that is not definite
             x, rhs = shifted.createVecs()
             rhs.setRandom()
             ksp.solve(rhs, x)
             result = ksp.getConvergedReason() > 0
+        elif ksp.pc.getFailedReason():
+            result = False
         else:
-            result = not ksp.pc.getFailedReason() and not any(ksp.pc.getFactorMatrix().getInertia()[:2])
+            negative, zero, _ = ksp.pc.getFactorMatrix().getInertia()
+            result = not negative and not zero
         ksp.destroy()
         shifted.destroy()
         return self.comm.allreduce(bool(result), MPI.LAND)
 
     def largest(self, a: PETSc.Mat, tolerance: float = 1e-7) -> float:
-        """b must be definite."""
+        """The largest θ, by the Krylov-Schur method: max xᵀ a x / xᵀ b x. b must be `definite`.
+
+        Args:
+            a: The matrix on the left.
+            tolerance: The relative residual of the eigenpair.
+
+        Raises:
+            ConvergenceError: If SLEPc finds no eigenvalue.
+        """
         from slepc4py import SLEPc
 
         if not self._count:
@@ -76,11 +94,9 @@ class Pencil:
         if not (size := a.norm(PETSc.NormType.INFINITY)):
             return 0.0
         a.scale(1 / size)
-        inverse: dict[str, Any] = (
-            {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": tolerance / 100}
-            if self._iterative
-            else _FACTORISE
-        )
+        inverse: dict[str, Any] = _FACTORISE
+        if self._iterative:
+            inverse = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": tolerance / 100}
         options = {f"st_{key}": value for key, value in inverse.items()}
         options |= {
             "eps_gen_hermitian": None,

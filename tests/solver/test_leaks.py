@@ -1,0 +1,110 @@
+"""A solver that is dropped leaves no PETSc object, option or communicator behind.
+
+As a script this builds as many as it is told, and prints what is alive after the first few and after all:
+
+    mpiexec -n 2 python tests/solver/test_leaks.py 2000
+"""
+
+import gc
+import json
+import re
+import resource
+import sys
+import tempfile
+import warnings
+from contextlib import suppress
+from itertools import cycle, islice
+from pathlib import Path
+
+import hvi_dolfinx as hvi
+
+# isort: split
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from nodal_problems import Nodes, chain
+from petsc4py import PETSc
+
+from hvi_dolfinx.solver import Constraints, NodalLaw
+from hvi_dolfinx.solver.algebra import set_preconditioner
+from support import COMM, python
+
+LAW = hvi.Law([0], [0, "1 - u / 4"])
+SETTINGS = [
+    {"path": "direct"},
+    {"path": "condensed"},
+    {"path": "multigrid"},
+    {"unknowns": {"preconditioned": True}},
+    {"petsc": {"pc_type": "asm", "ksp_tpye": "cg"}},
+    {"petsc": {"ksp_type": "refused"}},
+    {"petsc": {"snes_max_it": 0}},  # does not converge
+]
+
+
+def build_and_drop(count):
+    nodes = Nodes(6, 1)
+    size = len(nodes.rows)
+    for settings in islice(cycle(SETTINGS), count):
+        operator = nodes.operator(chain(6, 1.0), 3)
+        if "unknowns" in settings:
+            set_preconditioner(operator.matrix, nodes.matrix(chain(6, 2.0)))
+        law = NodalLaw(LAW, np.arange(size), np.ones(size))
+        constraints = Constraints(np.full(size, -np.inf), np.full(size, np.inf), [law])
+        with suppress(hvi.InputError, hvi.ConvergenceError):
+            nodes.solver(**settings).solve(operator, constraints, np.zeros(size))
+
+
+def living_objects():
+    """By type, from the creations and destructions in PETSc's log of rank 0."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "log.txt")
+        viewer = PETSc.Viewer().createASCII(str(file), comm=COMM)
+        PETSc.Log.view(viewer)
+        viewer.destroy()
+        table = COMM.bcast(file.read_text() if COMM.rank == 0 else None).partition("Object Type")[2]
+    rows = re.findall(r"^ *([A-Za-z ]+?) +(\d+) +(\d+) *$", table, re.MULTILINE)
+    return {kind: int(made) - int(destroyed) for kind, made, destroyed in rows}
+
+
+def communicators_left():
+    MPI.COMM_SELF.Set_errhandler(MPI.ERRORS_RETURN)
+    taken = []
+    with suppress(MPI.Exception):
+        while len(taken) < 3000:
+            taken.append(MPI.COMM_SELF.Dup())
+    for each in taken:
+        each.Free()
+    return COMM.allgather(len(taken))
+
+
+def census():
+    gc.collect()
+    PETSc.garbage_cleanup(COMM)
+    return {
+        "objects": living_objects(),
+        "options": sorted(PETSc.Options().getAll()),
+        "communicators left": communicators_left(),
+        "peak memory": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
+    }
+
+
+@pytest.mark.serial
+def test_nothing_stays_behind_on_two_ranks():
+    run = python(__file__, 2 * len(SETTINGS), ranks=2)
+    assert run.returncode == 0, run.stderr
+    early, late = json.loads(run.stdout)
+    assert {"Vector", "Matrix", "SNES"} <= early["objects"].keys()
+    for kind in ("objects", "options", "communicators left"):
+        assert late[kind] == early[kind]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hvi.ModelWarning)
+    PETSc.Log.begin()
+    found = []
+    for count in (len(SETTINGS), int(sys.argv[1])):
+        build_and_drop(count)
+        found.append(census())
+    if COMM.rank == 0:
+        print(json.dumps(found))
