@@ -5,6 +5,7 @@ import sys
 import time
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -15,9 +16,10 @@ from numpy.typing import ArrayLike
 
 from hvi_dolfinx.errors import ModelWarning
 
-PATIENCE = 20.0  # seconds that a rank whose callback has failed waits for the others to leave theirs
+PATIENCE = 20.0  # seconds that a rank that fails in a `guarded` block waits for the others to leave it
 
 _KEPT: list[MPI.Comm] = []  # one communicator for each group of ranks
+_DEPTHS: Counter[int] = Counter()  # how many `guarded` blocks are open, by their communicator's handle
 
 
 @contextmanager
@@ -48,35 +50,53 @@ def _portable(error: BaseException | None) -> BaseException | None:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def called[T](comm: MPI.Comm, callback: Callable[..., T], *arguments: object) -> T:
-    """Call a user's function, which may communicate, and raise on every rank if it raises on any.
+@contextmanager
+def guarded(comm: MPI.Comm) -> Iterator[None]:
+    """As `agreed`, for a block that may communicate. Collective.
 
-    The others may be waiting for the failed rank inside the function, where no error can reach them. If they
-    have not left it within `PATIENCE`, the error is printed and the whole run is aborted. Collective.
+    The others may be waiting for the failed rank inside the block, where no error can reach them. If they
+    have not left it within `PATIENCE`, the error is printed and the whole run is aborted.
     """
     if comm.size == 1:
-        return callback(*arguments)
+        yield
+        return
+    handle = comm.py2f()
+    _DEPTHS[handle] += 1
+    depth = np.array([_DEPTHS[handle]])
     with agreed(comm):
         try:
-            result = callback(*arguments)
-        except BaseException:
-            _await_or_abort(comm)
+            yield
+        except GeneratorExit:  # as in `agreed`
             raise
-        comm.Ibarrier().Wait()
-    return result
+        except BaseException:
+            _await_or_abort(comm, depth)
+            raise
+        else:
+            comm.Iallreduce(MPI.IN_PLACE, depth, MPI.MAX).Wait()
+        finally:
+            _DEPTHS[handle] -= 1
 
 
-def _await_or_abort(comm: MPI.Comm) -> None:
-    """Meet the other ranks at the barrier of `called`, while an exception is being handled."""
-    barrier = comm.Ibarrier()
+def _await_or_abort(comm: MPI.Comm, depth: np.ndarray) -> None:
+    """Meet the other ranks at the end of a `guarded` block, while an exception is being handled."""
+    deepest = depth.copy()
+    meeting = comm.Iallreduce(MPI.IN_PLACE, deepest, MPI.MAX)
     deadline = time.monotonic() + PATIENCE
-    while not barrier.Test():
-        if time.monotonic() > deadline:
-            traceback.print_exc()
-            print(f"Rank {comm.rank} failed, and the others still wait for it.", file=sys.stderr, flush=True)
-            time.sleep(0.5)  # the launcher drops what it has not yet forwarded
-            comm.Abort(1)
+    while not (met := meeting.Test()) and time.monotonic() < deadline:
         time.sleep(1e-3)
+    if not met or deepest > depth:  # they have only reached the end of a block within this one
+        traceback.print_exc()
+        print(f"Rank {comm.rank} failed, and the others still wait for it.", file=sys.stderr, flush=True)
+        time.sleep(0.5)  # the launcher drops what it has not yet forwarded
+        comm.Abort(1)
+
+
+def called[T](comm: MPI.Comm, callback: Callable[..., T], *arguments: object) -> T:
+    """Call a user's function in a `guarded` block, so that its failure on any rank ends all. Collective."""
+    if comm.size == 1:
+        return callback(*arguments)
+    with guarded(comm):
+        return callback(*arguments)
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

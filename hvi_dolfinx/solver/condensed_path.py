@@ -137,8 +137,8 @@ class CondensedPath:
             force = operator.residual(x)
             with np.errstate(all="ignore"):
                 residual, level = self._residuals(certificate, local_constraints, x, force)
-            if not condensation.wall_size and self.comm.rank == 0:  # the sweeps were the step
-                log_step("refinement" if operator.is_correction else "exact", 0, 0, residual)
+            if not condensation.wall_size:  # the sweeps were the step
+                log_step(self.comm, "refinement" if operator.is_correction else "exact", 0, 0, residual)
             if residual <= tolerance or not outcome.converged:
                 break
             wall_tolerance /= 10

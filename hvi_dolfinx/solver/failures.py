@@ -13,8 +13,7 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
-from hvi_dolfinx.errors import ConvergenceError, InputError
-from hvi_dolfinx.parallel import agreed, anywhere
+from hvi_dolfinx.parallel import agreed, anywhere, guarded
 
 
 @dataclass
@@ -30,6 +29,8 @@ _deferred: ContextVar[_Deferred | None] = ContextVar("deferred", default=None)
 def deferring(comm: MPI.Comm, after_failure: Callable[[], None] = lambda: None) -> Iterator[None]:
     """Defer the failures of `deferrable` methods, at the latest until the block ends. Collective.
 
+    The block is `guarded` against any other failure.
+
     Args:
         comm: The ranks that are to raise. A single one raises at once.
         after_failure: Called on all of them before they do, to drop what was computed from the zeros.
@@ -37,8 +38,9 @@ def deferring(comm: MPI.Comm, after_failure: Callable[[], None] = lambda: None) 
     deferred = _Deferred(after_failure)
     token = _deferred.set(deferred if comm.size > 1 else None)
     try:
-        yield
-    except (ConvergenceError, InputError):  # raised on all ranks, and perhaps only because of the zeros
+        with guarded(comm):
+            yield
+    except BaseException:  # perhaps only because of the zeros
         raise_deferred(comm)
         raise
     else:

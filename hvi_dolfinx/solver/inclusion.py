@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError, InputError
-from hvi_dolfinx.parallel import anywhere, largest
+from hvi_dolfinx.parallel import anywhere, called, largest
 from hvi_dolfinx.solver.accuracy import ROUNDING
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.choice import TRUSTED_PRECISE
@@ -101,6 +101,11 @@ class InclusionSolver:
         """The linear algebra in use: "condensed", "direct", "multigrid" or "custom"; at first "none"."""
         return self._paths.name
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those issued so far of PETSc options that had no effect. They are the same on all ranks."""
+        return tuple(self._paths.user.warnings)
+
     def smoothed(self, true: Constraints) -> Constraints:
         """The constraints that are really solved: the true ones, unless a fixed regularisation is set."""
         if self.options.regularization is None:
@@ -135,7 +140,7 @@ class InclusionSolver:
         residual = outcome.certificate
         if constraints is not true:
             residual = self.certificate(operator, true, outcome.x, outcome.force)
-        energy = partial(operator.energy, outcome.x, outcome.force)
+        energy = partial(called, self.comm, operator.energy, outcome.x, outcome.force)
         return Solution(
             outcome.x, outcome.force, constraints, residual, outcome.steps, error, outcome.stable, energy
         )
@@ -212,14 +217,18 @@ class InclusionSolver:
 
     @contextmanager
     def _sharing_failures(self, constraints: Constraints) -> Iterator[None]:
-        """Raise a law's failure on all ranks, and keep nothing that was computed in its place."""
+        """End all ranks if one fails, and keep nothing that the failure may have left half done."""
         try:
             with deferring(self.comm, after_failure=partial(self._forget, constraints)):
                 yield
         except ConvergenceError:
-            self._collect_garbage()
+            self._paths.user.warn_of_unused()  # a misspelt option may be the cause
             raise
-        self._collect_garbage()
+        except BaseException:
+            self._forget(constraints)
+            raise
+        finally:
+            self._collect_garbage()
 
     def _forget(self, constraints: Constraints) -> None:
         forget_cached(constraints, *constraints.every_law, *filter(None, [constraints.discs]))

@@ -16,6 +16,8 @@ from hvi_dolfinx.solver.petsc_options import UserOptions, offered, prefix_of
 
 KSPReason = PETSc.KSP.ConvergedReason
 
+_NEED_AN_ITERATION = {"ksp_norm_type", "ksp_pc_side", "ksp_knoll", "ksp_guess_type", "ksp_fischer_guess"}
+
 
 def reason_name(reason: int) -> str:
     """PETSc's name for a KSP's reason."""
@@ -69,7 +71,8 @@ class KrylovSolver:
         self.user = user
         self._x, self._rhs = matrix.createVecs()
         self._negative: bool | None = None
-        self._ksp = ksp = PETSc.KSP().create(self.comm)
+        ksp = PETSc.KSP().create(self.comm)
+        self._ksp = ksp
         prefix_of(ksp)  # before the levels are made, which inherit it
         ksp.setOperators(matrix, preconditioning)
         if prolongations is not None:
@@ -77,11 +80,19 @@ class KrylovSolver:
         if splits is not None and user.linear.get("pc_type") == "fieldsplit":
             self._set_splits(splits)
         with offered(ksp, {key: value for key, value in defaults.items() if key not in user.linear}):
-            self._call(ksp.setFromOptions)
+            user.configure(ksp, user.linear)
             self._krylov_type = ksp.getType()
-            if ksp.pc.getType() == "python" and ksp.pc.getPythonContext() is not None:
-                ksp.pc.setPythonContext(_AgreedContext(self.comm, ksp.pc.getPythonContext()))
+            self._guard_python_callbacks()
             self.set_up()
+
+    def _guard_python_callbacks(self) -> None:
+        """Have a user's preconditioner or monitor that fails on one rank raise on all."""
+        pc = self._ksp.pc
+        if pc.getType() == "python" and pc.getPythonContext() is not None:
+            pc.setPythonContext(_AgreedContext(self.comm, pc.getPythonContext()))
+        monitors = self._ksp.getMonitor() or []  # the list that petsc4py itself goes through
+        for number, (monitor, *arguments) in enumerate(monitors):
+            monitors[number] = (partial(called, self.comm, monitor), *arguments)
 
     def _set_levels(self, prolongations: list[PETSc.Mat]) -> None:
         pc = self._ksp.pc
@@ -119,8 +130,8 @@ class KrylovSolver:
 
     def use_factors(self, exact: bool) -> None:
         """Apply factors once if they are `exact`, and as a preconditioner if they are an earlier matrix's."""
-        if {"ksp_norm_type", "ksp_pc_side"} & self.user.linear.keys():
-            return  # the user wants an iteration
+        if _NEED_AN_ITERATION & self.user.linear.keys():
+            return
         ksp = self._ksp
         ksp.setType("preonly" if exact else self._krylov_type)
         # Old factors may be far too soft somewhere, and then their own norm sees nothing else.

@@ -5,10 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hvi_dolfinx.parallel import total
+from mpi4py import MPI
+
+from hvi_dolfinx.parallel import agreed, total
 from hvi_dolfinx.solver.task import Iterate, Task
 
 logger = logging.getLogger("hvi_dolfinx.newton")
+
+_LINE = "Newton step: stage %-11s  width %-8.2g  active %-7d  residual %.2e"
 
 
 def report_step(task: Task, iterate: Iterate) -> None:
@@ -17,14 +21,21 @@ def report_step(task: Task, iterate: Iterate) -> None:
     pieces = iterate.pieces
     if comm.size > 1 or logger.isEnabledFor(logging.DEBUG):
         active = total(comm, task.constraints.active(pieces.x, pieces.resting()).sum())
+        log_step(comm, task.stage, task.width, int(active), iterate.residuals.certificate)
+
+
+def log_step(comm: MPI.Comm, stage: str, width: float, active: int, residual: float) -> None:
+    """Log one line on rank 0. Collective, because a user's handler may raise.
+
+    Args:
+        comm: The unknowns' communicator.
+        stage, width: As in `Task`.
+        active: The number of unknowns that a bound or a jump holds.
+        residual: The scaled residual.
+    """
+    with agreed(comm):
         if comm.rank == 0:
-            log_step(task.stage, task.width, int(active), iterate.residuals.certificate)
-
-
-def log_step(stage: str, width: float, active: int, residual: float) -> None:
-    logger.debug(
-        "Newton step: stage %-11s  width %-8.2g  active %-7d  residual %.2e", stage, width, active, residual
-    )
+            logger.debug(_LINE, stage, width, active, residual)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 
 import hvi_dolfinx.solver.choice as choice
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.parallel import anywhere, total, warn
+from hvi_dolfinx.parallel import anywhere, total
 from hvi_dolfinx.solver.algebra import Matrix
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.hierarchy import Grids, algebraic_prolongations
@@ -46,14 +46,18 @@ class Paths:
         choice.require_suitable(unknowns, options)
         if options.path == "condensed":
             for key in self.user.linear:
-                warn(self.comm, f"solver.petsc.{key} has no effect: a condensed wall is solved by LAPACK")
+                self.user.warn(key, "has no effect: a condensed wall is solved by LAPACK")
+        self.condensed: CondensedPath | None = None
+        self._whole: WholePath | None = None
+        self._name_before_reset = "none"
         self.reset()
 
     def reset(self) -> None:
-        """Forget all that earlier solves have left."""
-        self.condensed: CondensedPath | None = None
+        """Forget all that earlier solves have left, except the name of their path."""
+        self._name_before_reset = self.name
+        self.condensed = None
         self.ill_conditioned = False
-        self._whole: WholePath | None = None
+        self._whole = None
         self._may_condense = self._constant
         self._uncondensable: Matrix | None = None  # a matrix that proved so
 
@@ -62,7 +66,7 @@ class Paths:
         """As in `InclusionSolver.path`."""
         if self.condensed:
             return "condensed"
-        return self._whole.linear.path if self._whole else "none"
+        return self._whole.linear.path if self._whole else self._name_before_reset
 
     @property
     def trusted_condition(self) -> float:

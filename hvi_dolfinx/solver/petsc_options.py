@@ -38,7 +38,15 @@ _SNES_REPORTS = (
     "snes_view",
     "snes_view_solution",
 )
+# These would crash PETSc, or keep it from ever returning.
+_REFUSED = {
+    "ksp_constant_null_space": "the solver finds the free motions itself, and hands PETSc a regular matrix",
+    "ksp_view_diagonal_scale": "PETSc crashes on it when there is no scaling to view",
+}
 _REPORT = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
+# PETSc looks these up by their viewer's kind and format, and crashes if it finds none.
+_KSP_MONITOR = re.compile(r"ksp_monitor(?!_(cancel|python|pause_final))(_|$)")
+_MONITOR_VIEWER = re.compile(r"(ascii)?(:[^:]*(:(default)?(:\w*)?)?)?|draw.*", re.IGNORECASE)
 _prefix_numbers = itertools.count()
 
 
@@ -100,9 +108,10 @@ class UserOptions:
         snes: The monitors and viewers of SNES.
         linear: The options of the linear solver.
         step_limit: The value of `snes_max_it`, if it is given.
+        warnings: Those issued so far, the same on all ranks.
 
     Raises:
-        InputError: If a viewer names a file that cannot be written.
+        InputError: If an option is known not to work, or a viewer names a file that cannot be written.
     """
 
     def __init__(
@@ -112,6 +121,7 @@ class UserOptions:
         self.snes: dict[str, Any] = {}
         self.linear: dict[str, Any] = {}
         self.step_limit: int | None = None
+        self.warnings: list[str] = []
         self._spelling: dict[str, str] = {}  # the user's own, of each key
         self._used: set[str] = set()
         self._solved_with: set[str] = set()
@@ -124,8 +134,10 @@ class UserOptions:
         if key.endswith("error_if_not_converged"):
             return  # a failed pass or linear solve is recovered from, and a failed solve raises anyway
         if is_report(key) and value is False:
-            return  # PETSc would take it for the name of a file
-        if is_report(key) and isinstance(value, str):
+            return  # PETSc would take it for a kind of viewer
+        if reason := _why_refused(key, value):
+            raise InputError(reason, f"solver.petsc.{self._spelling[key]}")
+        if is_report(key) and isinstance(value, str) and not key.endswith("_python"):
             on_root(self.comm, lambda: _require_writable(self._spelling[key], value))
         if not key.startswith("snes_"):
             self.linear[key] = None if value is True else value
@@ -134,7 +146,12 @@ class UserOptions:
         elif key == "snes_max_it":
             self.step_limit = int(value)
         elif reason := _why_ignored(key, value):
-            warn(self.comm, f"solver.petsc.{self._spelling[key]} is ignored: {reason}")
+            self.warn(key, f"is ignored: {reason}")
+
+    def warn(self, key: str, predicate: str) -> None:
+        """Issue and keep the warning that the option `key` has no effect, in the words of `predicate`."""
+        self.warnings.append(f"solver.petsc.{self._spelling[key]} {predicate}")
+        warn(self.comm, self.warnings[-1])
 
     @property
     def tunes_linear_solver(self) -> bool:
@@ -159,8 +176,7 @@ class UserOptions:
             except PETSc.Error as error:
                 if error.__cause__ is not None:  # from the user's own Python preconditioner or monitor
                     raise error.__cause__ from None
-                keys = ", ".join(self._spelling[key] for key in options)
-                raise InputError(f"PETSc refuses {keys}: {_reason(error)}", "solver.petsc") from None
+                raise self._refusal(options, _reason(error)) from None
 
         if not options:
             method()
@@ -168,9 +184,27 @@ class UserOptions:
         with offered(target, options, self._used):
             called(target.comm.tompi4py(), attempt)
 
+    def configure(self, target: PETSc.KSP | PETSc.SNES, options: Mapping[str, Any]) -> None:
+        """`call` the target's `setFromOptions`. A Python class that cannot be loaded is a refusal too."""
+        try:
+            self.call(target, options, target.setFromOptions)
+        except Exception as error:
+            if isinstance(error, InputError) or not options:
+                raise
+            raise self._refusal(options, f"{type(error).__name__}: {error}") from error
+
+    def _refusal(self, options: Mapping[str, Any], reason: str) -> InputError:
+        keys = ", ".join(self._spelling[key] for key in options)
+        return InputError(f"PETSc refuses {keys}: {reason}", "solver.petsc")
+
     def solve(self, target: PETSc.KSP | PETSc.SNES, options: Mapping[str, Any], *vectors: PETSc.Vec) -> None:
         """`call` the target's solve on these vectors. By its end, PETSc has read all that it wants."""
-        self.call(target, options, lambda: target.solve(*vectors))
+        try:
+            self.call(target, options, lambda: target.solve(*vectors))
+        except BaseException:
+            if options:
+                target.incRef()  # PETSc does not unwind, and can crash in destroying what it left half done
+            raise
         self._solved_with.update(options)
 
     def warn_of_unused(self) -> None:
@@ -182,11 +216,7 @@ class UserOptions:
         used = set().union(*(record[1] for record in records))
         for key in sorted(solved_with - used):
             self._used.add(key)
-            warn(
-                self.comm,
-                f"solver.petsc.{self._spelling[key]} was not used: it is misspelt, "
-                "or belongs to another method than the one that ran",
-            )
+            self.warn(key, "was not used: it is misspelt, or belongs to another method than the one that ran")
 
 
 def _with_split_name(key: str, names: Sequence[str]) -> str:
@@ -198,6 +228,17 @@ def _with_split_name(key: str, names: Sequence[str]) -> str:
         if key.startswith(f"fieldsplit_{number}_"):
             return prefix + key.removeprefix(f"fieldsplit_{number}_")
     return key
+
+
+def _why_refused(key: str, value: Any) -> str:
+    """For the outer solver or an inner one. Empty if the option may be passed on."""
+    if key.endswith("ksp_type") and value == "pipelcg":
+        return "pipelcg may never return if the preconditioner is exact: use pipecg"
+    if _KSP_MONITOR.search(key) and isinstance(value, str) and not _MONITOR_VIEWER.fullmatch(value):
+        return "PETSc has this monitor as plain text or a drawing only: give true, or ascii:FILE"
+    return next(
+        (reason for name, reason in _REFUSED.items() if key.endswith(name) and value is not False), ""
+    )
 
 
 def _why_ignored(key: str, value: Any) -> str:
@@ -216,8 +257,8 @@ def _why_ignored(key: str, value: Any) -> str:
 
 def _require_writable(key: str, viewer: str) -> None:
     """PETSc opens a viewer's file on rank 0 alone, so a failure there would leave the other ranks waiting."""
-    kind, colon, rest = viewer.partition(":")
-    name = rest.partition(":")[0] if colon else kind
+    kind, _, rest = viewer.partition(":")  # kind:file:format:mode
+    name = rest.partition(":")[0]
     if name in ("", "stdout", "stderr") or kind in ("draw", "socket"):
         return
     path = Path(name)

@@ -71,7 +71,7 @@ class ReducedSpaceNewton:
         snes.setFunction(self._callbacks.function, self._residual)
         snes.setJacobian(self._callbacks.jacobian, jacobian)
         with offered(snes, FIXED_SNES_OPTIONS | _NO_LIMITS):
-            user.call(snes, user.snes, snes.setFromOptions)
+            user.configure(snes, user.snes)
         snes.ksp.setType("python")
         snes.ksp.setPythonContext(_ReducedSolver(self._callbacks))
         snes.ksp.pc.setType("none")

@@ -33,7 +33,7 @@ def _one_of(words: str) -> _Test:
 _NUMBER = r"[+-]?(\d{1,20}\.?\d{0,20}|\.\d{1,20})([eE][+-]?\d{1,3})?"
 _is_numerals = _text(rf"{_NUMBER}(,{_NUMBER}){{0,15}}")
 _is_switch = _one_of("true false yes no on off 0 1")
-_is_terminal = _text(r"(ascii:(stdout)?|:|stdout)|(ascii)?:(stdout)?:ascii_(info|info_detail)")
+_is_terminal = _text(r"(ascii)?:(stdout)?(:ascii_(info|info_detail))?")
 
 
 def _is_bare(value: Any) -> bool:
@@ -49,7 +49,7 @@ def _is_flag(value: Any) -> bool:
 
 
 def _prints(value: Any) -> bool:
-    """Any other value of a monitor or a viewer, even 1 or "true", is the name of a file to PETSc."""
+    """Other values of a monitor or a viewer can name a file, a socket or a Python class."""
     return _is_bare(value) or _is_terminal(value)
 
 
