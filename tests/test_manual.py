@@ -1,5 +1,6 @@
 """The code of the README, the tutorial and the Python reference, run as a reader would."""
 
+import csv
 import json
 import os
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support import ROOT, summary_of
+from support import ROOT, python, summary_of
 
 pytestmark = pytest.mark.serial
 
@@ -44,16 +45,16 @@ def numbers(text):
 
 
 def test_the_readme(folder):
-    shell, python = follow("README.md", folder)
+    shell, program = follow("README.md", folder)
     assert "u(0, 0.125) = -0.97662907" in shell
     assert "Unique: yes" in shell
-    assert numbers(python) == pytest.approx([-0.976629067])
+    assert numbers(program) == pytest.approx([-0.976629067])
     text = (ROOT / "README.md").read_text()
     assert all(package in text for package in (ROOT / "docker" / "packages.txt").read_text().split())
 
 
 def test_the_tutorial(folder):
-    checked, solved, *_, python = follow("docs/tutorial.md", folder)
+    checked, solved, *_, program = follow("docs/tutorial.md", folder)
     conductance = 0.1 / (0.08 * np.log(1.6))
     assert float(re.search(r"smallness = (\S+)", checked)[1]) == pytest.approx(1 / conductance, rel=2e-3)
     assert "u(0.08, 0) = 40\n" in solved
@@ -63,7 +64,26 @@ def test_the_tutorial(folder):
         1, abs=0.08
     )
     assert "data:image/png" in (folder / "at-90" / "report.html").read_text()
-    assert numbers(python) == pytest.approx([40, 50 * conductance], rel=0.02)
+    assert numbers(program) == pytest.approx([40, 50 * conductance], rel=0.02)
+
+
+def test_a_model_in_one_file_outside_the_package(folder):
+    """With no flux through the walls, u gains what the fuel loses: 1 - 0.9ⁿ, up to the ceiling."""
+    follow("docs/contributing.md", folder)
+    rows = list(csv.DictReader((folder / "burning" / "history.csv").read_text().splitlines()))
+    fuel = 0.9 ** np.arange(1, 11)
+    assert [float(row["probe_1_fuel"]) for row in rows] == pytest.approx(fuel)
+    assert [float(row["probe_1"]) for row in rows] == pytest.approx(np.minimum(1 - fuel, 0.5))
+    assert summary_of(folder / "burning")["model"] == "Burning"
+    assert "fuel" in (folder / "burning" / "report.html").read_text()
+
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.S)
+    longer = code.replace("end=1, steps=10", "end=2, steps=20").replace("overwrite=", "resume=")
+    resumed = python("-c", longer, cwd=folder, ranks=2)
+    assert resumed.returncode == 0, resumed.stderr
+    assert summary_of(folder / "burning")["probes"][0]["fuel"] == pytest.approx(0.9**20)
+    changed = python("-c", longer.replace("8), time", "8), rate=2, time"), cwd=folder)
+    assert "the case has changed in rate" in changed.stderr
 
 
 def test_the_python_reference(folder):

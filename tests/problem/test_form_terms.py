@@ -1,48 +1,16 @@
 """Terms on a normal, a slip and inner facets, live coefficients, and history, all on a user's own forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import element, mixed_element
+from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
+from form_support import elastic, fixed, over, plane, rod
 
 import hvi_dolfinx as hvi
 from support import COMM, summary_of
-
-
-def plane(axis, at):
-    return lambda x: np.isclose(x[axis], at)
-
-
-def facets_of(domain, where):
-    return mesh.locate_entities(domain, domain.topology.dim - 1, where)
-
-
-def over(domain, where, kind="ds"):
-    tags = mesh.meshtags(domain, domain.topology.dim - 1, facets_of(domain, where), 1)
-    return ufl.Measure(kind, domain, 1, subdomain_data=tags)
-
-
-def fixed(V, value, where):
-    dim = V.mesh.topology.dim
-    V.mesh.topology.create_connectivity(dim - 1, dim)
-    value = value if isinstance(value, fem.Constant) else np.array(value, float)
-    return fem.dirichletbc(value, fem.locate_dofs_topological(V, dim - 1, facets_of(V.mesh, where)), V)
-
-
-def elastic(domain, degree=1):
-    """With λ = 0 and 2μ = 100, so that a uniform strain gives a closed form."""
-    V = fem.functionspace(domain, ("Lagrange", degree, (domain.geometry.dim,)))
-    u = fem.Function(V)
-    return V, u, 100 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(ufl.TestFunction(V)))) * ufl.dx
-
-
-def rod():
-    """-u'' = 0 with u(0) = 3."""
-    domain = mesh.create_unit_interval(COMM, 8)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    u = fem.Function(V)
-    return domain, u, u.dx(0) * ufl.TestFunction(V).dx(0) * ufl.dx, [fixed(V, 3, plane(0, 0))]
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -54,6 +22,27 @@ def test_a_block_pressed_across_a_gap(degree):
     assert result.at([[0.3, 0], [0.7, 0.5]]) == pytest.approx(np.array([[0, -0.01], [0, -0.02]]), abs=1e-10)
     assert result.totals["reaction_floor_y"] == pytest.approx(100 * 0.02)
     assert COMM.allreduce(result.multipliers["floor"].x.array.max(), max) == pytest.approx(100 * 0.02)
+
+
+def test_quadratic_tetrahedra_bear_an_even_pressure_and_slide():
+    """With the floor's drag 0.5 on one face and the same push on the other, the strain is uniform."""
+    domain = mesh.create_unit_cube(COMM, 2, 2, 2)
+    V, u, F = elastic(domain, 2)
+    n = ufl.FacetNormal(domain)
+    stress = ufl.as_matrix([[0, 0, 0.5], [0, 0, 0], [0.5, 0, -2]])
+    ends = over(domain, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+    F -= ufl.dot(stress * n, ufl.TestFunction(V)) * ends
+    floor = over(domain, plane(2, 0))
+    terms = [
+        hvi.Term(None, floor, upper=0.01, acts_on="normal", name="floor"),
+        hvi.Term(hvi.laws.coulomb(0.25), floor, acts_on="slip"),
+    ]
+    bcs = [fixed(V, [0.1, 0, -0.03], plane(2, 1))]
+    result = hvi.InequalityProblem(F, u, bcs=bcs, terms=terms).solve()
+    assert result.at([[0.3, 0.6, 0]])[0] == pytest.approx([0.09, 0, -0.01], abs=1e-9)
+    assert [result.totals[f"reaction_floor_{axis}"] for axis in "xyz"] == pytest.approx(
+        [-0.5, 0, 2], abs=1e-8
+    )
 
 
 def test_a_lower_bound_on_the_normal_pulls():
@@ -151,6 +140,43 @@ def test_a_moved_mesh_is_noticed():
     assert problem.solve().at([3]) == pytest.approx([1.5])
 
 
+def test_a_mesh_that_moves_during_a_run_is_refused():
+    domain, u, F, bcs = rod()
+
+    def stretch(now):
+        domain.geometry.x[:] *= 1 + now
+
+    problem = hvi.InequalityProblem(F, u, bcs=bcs, time=hvi.Time(end=1, steps=2), update=stretch)
+    with pytest.raises(hvi.InputError, match="moved during the run"):
+        problem.solve()
+
+
+def test_a_law_or_a_bound_that_reads_the_unknown_is_not_taken_silently():
+    _, u, F, bcs = rod()
+    with pytest.raises(hvi.InputError, match="StateVariable"):
+        hvi.InequalityProblem(F, u, bcs=bcs, terms=[hvi.Term(hvi.Law([], [u]), ufl.dx)])
+    with warnings.catch_warnings(), pytest.raises(hvi.ModelWarning, match="before the solve"):
+        warnings.simplefilter("error", hvi.ModelWarning)
+        hvi.InequalityProblem(F, u, bcs=bcs, terms=[hvi.Term(None, ufl.dx, lower=u)])
+
+
+def test_an_obstacle_on_a_curve_in_the_plane():
+    """On the segment from (0, 0) to (3, 4), -u'' = 0 from u = 0 and over a post of height 1 at its middle."""
+    x = np.linspace(0, 1, 5)[:, None] * [3, 4]
+    cells = np.column_stack([np.arange(4), np.arange(1, 5)])
+    shape = ufl.Mesh(element("P", "interval", 1, shape=(2,)))
+    first = COMM.rank == 0
+    domain = mesh.create_mesh(COMM, cells if first else cells[:0], shape, x if first else x[:0])
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u = fem.Function(V)
+    F = ufl.inner(ufl.grad(u), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    post = hvi.Term(None, ufl.dx, lower="where(abs(y - 2) < 0.1, 1, -1)")
+    result = hvi.InequalityProblem(F, u, bcs=[fixed(V, 0, plane(0, 0))], terms=[post]).solve()
+    assert result.at([[0.3, 0.4], [3, 4]]) == pytest.approx([0.2, 1])
+    with pytest.raises(hvi.InputError, match="outside"):
+        result.at([[3, 0]])
+
+
 def test_a_sink_on_inner_facets_counts_each_once():
     domain = mesh.create_unit_square(COMM, 8, 8)
     V = fem.functionspace(domain, ("Lagrange", 1))
@@ -211,6 +237,36 @@ def ratchet(steps):
 def test_a_state_variable_carries_history():
     ends = [result.at([1])[0] for result in ratchet(8).steps()]
     assert ends == pytest.approx(np.maximum.accumulate(np.sin(3 * np.arange(1, 9) / 8)))
+
+
+def test_a_plastic_strain_at_quadrature_points_stays_after_unloading(folder):
+    """A bar with E = 10 and the yield stress 1 is stretched by 0.3, and then brought back to 0.25."""
+
+    def bar(steps):
+        domain, u, _, bcs = rod()
+        V = u.function_space
+        plastic = fem.Function(fem.functionspace(domain, quadrature_element("interval", degree=2)))
+        stress = ufl.max_value(ufl.min_value(10 * (u.dx(0) - plastic), 1), -1)
+        v = ufl.TestFunction(V)
+        F = (stress + 0.5 * u.dx(0)) * v.dx(0) * ufl.dx(degree=2)  # with hardening, so that it is unique
+        end = fem.Constant(domain, 0.0)
+
+        def pull(now):
+            end.value = 3 + np.interp(now, [0, 3, 4], [0, 0.3, 0.25])
+
+        return hvi.InequalityProblem(
+            F,
+            u,
+            bcs=[*bcs, fixed(V, end, plane(0, 1))],
+            time=hvi.Time(end=steps, steps=steps),
+            update=pull,
+            state=[hvi.StateVariable("plastic", plastic, u.dx(0) - stress / 10)],
+        )
+
+    hvi.solve(bar(3), folder)
+    result = hvi.solve(bar(4), folder, resume=True)
+    assert result.fields["plastic"].x.array == pytest.approx(0.2)
+    assert result.at([0.5]) == pytest.approx([3.125])
 
 
 def test_an_own_form_resumes_with_its_state_and_has_a_report(folder):
