@@ -243,11 +243,13 @@ class InclusionSolver:
 
     def _prepare(self, operator: Operator, constraints: Constraints, x: np.ndarray) -> None:
         _require_room(self.comm, constraints)
-        sizes = operator.fields.sizes(x)
-        if self._evolving:
-            self._peak_sizes = np.maximum(self._peak_sizes, sizes)
-            sizes = np.maximum(sizes, 1e-3 * self._peak_sizes)
-        operator.inherited = np.maximum(operator.inherited, sizes)  # an outer iteration keeps its operator
+        # An outer iteration keeps its operator. Its later starts may have strayed, and must set no scale.
+        if not isinstance(operator.inherited, np.ndarray):
+            sizes = operator.fields.sizes(x)
+            if self._evolving:
+                self._peak_sizes = np.maximum(self._peak_sizes, sizes)
+                sizes = np.maximum(sizes, 1e-3 * self._peak_sizes)
+            operator.inherited = sizes
         self._paths.choose(operator, constraints)
 
     def _solve_accurately(

@@ -150,6 +150,8 @@ class Linearisation:
             return -motions.drift(net_force(self.task.operator, pieces, x), pieces.stiffness)
 
         drift = drift_at(pieces.x)
+        # Over a long way, the rounding in the other directions would meet a law there and feign a balance.
+        drift[np.abs(drift) < 1e-12 * size_of(self.comm, drift)] = 0
 
         def driven(x: np.ndarray) -> bool:
             return dot(self.comm, drift_at(x), pieces.stiffness * drift) > 0

@@ -4,13 +4,15 @@ import os
 import signal
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 
 import hvi_dolfinx as hvi
-from support import COMM, example, in_order, python, summary_of
+from support import example, in_order, python, summary_of
 
 YOUNG = 1000
 POISSON = 0.3
@@ -99,4 +101,4 @@ if __name__ == "__main__":
     problem = own_form(name, case.model.mesh, killed_at=0.7 if mode == "kill" else np.inf)
     output = hvi.Output(probes=case.output.probes, checkpoint_seconds=0)
     hvi.solve(problem, folder, output=output, resume=mode == "resume")
-    COMM.barrier()
+    MPI.COMM_WORLD.barrier()

@@ -30,7 +30,7 @@ def test_a_threshold_and_a_bound(size, length, components, degree, unit):
     result = hvi.InequalityProblem(F, u, terms=[term]).solve()
     assert result.at([[0.2, 0.7]])[0] / unit == pytest.approx(length * DIRECTIONS[components], abs=1e-9)
     assert result.multipliers[0].x.array / unit == pytest.approx(size - length)
-    assert result.totals["contact_measure"] == pytest.approx(length == 1.5)
+    assert result.totals["contact_measure"] == pytest.approx(float(length == 1.5))
 
 
 def test_a_prescribed_component_counts_in_the_length():

@@ -119,6 +119,16 @@ def test_a_block_that_only_such_friction_holds():
     assert hvi.check(block).unique is None
 
 
+@pytest.mark.parametrize("cells", [[8, 2], [7, 3]])
+@pytest.mark.parametrize("limit", [0, 0.01])
+def test_a_block_that_friction_cannot_hold_is_said_to_slide(cells, limit):
+    floor = Contact("bottom", normal=hvi.laws.normal_compliance(500), friction=hvi.laws.tresca(limit))
+    grid = hvi.Mesh([[0, 0], [2, 0.5]], cells)
+    block = hvi.Solid(grid, young=1e5, poisson=0, body_force=[0.2, -1], contact=[floor])
+    with pytest.raises(hvi.ConvergenceError, match="translation along x"):
+        block.solve()
+
+
 def test_only_friction_may_have_un_beside_its_argument():
     with pytest.raises(hvi.InputError, match="one argument"):
         plate([Contact("bottom", normal=hvi.Law([], ["u + un"]))]).solve()
