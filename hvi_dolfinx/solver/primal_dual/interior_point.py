@@ -292,8 +292,7 @@ class CentralPath:
 
             gap = self._gap([barrier.point for barrier in self.barriers])
             relative_gap = gap / max(self._energy_density(), 1e-300)
-            if self.comm.rank == 0:
-                log_step("barrier", gap, 0, relative_gap)
+            log_step(self.comm, "barrier", gap, 0, relative_gap)
             require_feasible(problem, self.x, self.multipliers)
             short_steps = short_steps + 1 if length < 0.1 else 0
             margin = smallest(self.comm, [barrier.margin() for barrier in self.barriers])

@@ -193,8 +193,7 @@ class _Finish:
         self.guess = (1 - length) * outcome.x
         self._measure(corrected(problem.nodal, self.x, length * outcome.x))
         resting = total(self.comm, sum(np.isinf(each.point.slope).sum() for each in self.terms))
-        if self.comm.rank == 0:
-            log_step("multipliers", 0.0, int(resting), self.residuals.largest)
+        log_step(self.comm, "multipliers", 0.0, int(resting), self.residuals.largest)
         return outcome
 
     def _line_search(self, step: np.ndarray, changes: list[np.ndarray], predicted: list[np.ndarray]) -> float:
