@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from hvi_dolfinx import __version__
 from hvi_dolfinx.errors import ConvergenceError, InputError, ModelWarning, OutputError, unknown
@@ -162,15 +162,20 @@ def _rank() -> int:
 def _tell(kind: str, message: object) -> None:
     """Print an error or a warning, on rank 0."""
     if _rank() == 0:
-        # A message quotes the user's text, whose control characters would garble the terminal.
-        text = "\n".join(map(plain, str(message).split("\n")))
-        print(f"{kind}: {text}", file=sys.stderr, flush=True)
+        print(_printable(f"{kind}: {message}", sys.stderr), file=sys.stderr, flush=True)
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """The text, with the characters spelt out that would steer a terminal or that `stream` cannot encode."""
+    lines = "\n".join(map(plain, text.split("\n")))
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return lines.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _print(text: str) -> int:
     """Write to the standard output, and return the exit status that follows."""
     try:
-        print(text, flush=True)
+        print(_printable(text, sys.stdout), flush=True)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
         if isinstance(error, BrokenPipeError):

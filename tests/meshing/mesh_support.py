@@ -1,5 +1,7 @@
 """What the tests of mesh files share: small meshes whose measures are known, and a way to measure."""
 
+import zlib
+
 from mpi4py import MPI
 
 import basix
@@ -53,6 +55,17 @@ def count(grouped):
 def written(path, data):
     on_root(WORLD, lambda: path.write_bytes(data.encode() if isinstance(data, str) else data))
     return path
+
+
+def packed_gigabyte(start):
+    """A zlib stream of a megabyte that unpacks to the bytes `start` and then to 10⁹ zeros."""
+    packer = zlib.compressobj()
+    head = packer.compress(start) + packer.flush(zlib.Z_FULL_FLUSH)
+    block = packer.compress(bytes(10**7)) + packer.flush(zlib.Z_FULL_FLUSH)  # can be repeated
+    # Each zero leaves the lower half of Adler's checksum as it is, and adds it to the upper half.
+    upper, lower = divmod(zlib.adler32(start), 2**16)
+    checksum = (upper + 10**9 * lower) % 65521 * 2**16 + lower
+    return head + 100 * block + packer.flush()[:-4] + checksum.to_bytes(4)
 
 
 def msh(nodes, elements):

@@ -16,7 +16,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.files import read_file, read_gmsh_model
 from hvi_dolfinx.parallel import on_root
-from mesh_support import SELF, WORLD, measures, two_blocks, written
+from mesh_support import SELF, WORLD, measures, packed_gigabyte, two_blocks, written
 
 # The dimension, whether the cells are boxes, the order, and whether they have nodes on their edges alone.
 CELLS = {
@@ -170,10 +170,29 @@ def test_a_med_file_is_whole_and_fits_the_memory(folder, model):
         file["other"] = h5py.ExternalLink("../other.med", "/")
     with pytest.raises(InputError, match=r"at /other: .*--trust"):
         read_file(path, SELF)
+    with pytest.raises(InputError, match=r"a\.geo, line 2: .*at /other: .*--trust"):
+        read_file(written(folder / "a.geo", '\nMerge "a.med";'), SELF)
     with h5py.File(path, "a") as file:
         del file["other"]
         file.create_dataset("other", (10**12,), int, chunks=(10**5,), compression="gzip")
     with pytest.raises(InputError, match="needs at least"):
+        read_file(path, SELF)
+
+
+@pytest.mark.serial
+def test_a_med_file_that_unpacks_to_more_than_it_declares_is_stopped(folder, model):
+    meshed(model, "triangle 3")
+    path = saved_by_gmsh(folder / "a.med")
+    expected = measures(read_file(path, SELF))
+    with h5py.File(path, "a") as file:
+        key = file.visit(lambda name: name if name.endswith("/COO") else None)
+        x, attributes = file[key][()], dict(file[key].attrs)
+        del file[key]
+        file.create_dataset(key, data=x, chunks=x.shape, compression="gzip").attrs.update(attributes)
+    assert measures(read_file(path, SELF)) == expected
+    with h5py.File(path, "a") as file:
+        file[key].id.write_direct_chunk((0,), packed_gigabyte(x.tobytes()))
+    with pytest.raises(InputError, match="Could not read MED node coordinates"):
         read_file(path, SELF)
 
 

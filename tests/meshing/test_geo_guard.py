@@ -83,6 +83,11 @@ def test_included_files_are_checked(tmp_path, command):
         read(tmp_path, files | {"sub/c.geo": '\nSystem "touch MARK";'})
 
 
+def test_a_statement_in_another_letter_case_gets_its_spelling(tmp_path):
+    with pytest.raises(InputError, match=r"line 5: MESH .*letter case: write Mesh\)"):
+        read(tmp_path, {"a.geo": ROD + "MESH 1;"})
+
+
 def test_a_circle_of_includes_is_refused(tmp_path):
     with pytest.raises(InputError, match="includes itself"):
         read(tmp_path, {"a.geo": 'Include "b.geo";', "b.geo": 'Include "./a.geo";'})

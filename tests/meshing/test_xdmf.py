@@ -9,7 +9,7 @@ import pytest
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.files import read_file, read_gmsh_model
 from hvi_dolfinx.parallel import on_root
-from mesh_support import SELF, WORLD, measures, two_blocks, written
+from mesh_support import SELF, WORLD, measures, packed_gigabyte, two_blocks, written
 
 
 def write_xdmf(path, mesh, encoding="HDF5"):
@@ -155,7 +155,7 @@ def test_links_are_followed_only_inside_the_folder(folder, way):
     assert tags_of(path) == [7, 8]
     path.with_name("data.h5").unlink()
     lead_to("../tags.h5", way, path.with_name("data.h5"))
-    with pytest.raises(InputError, match=r"(line 9|at /\w+).*outside the folder.*--trust"):
+    with pytest.raises(InputError, match=r"a\.xdmf, line 9: .*outside the folder.*--trust"):
         tags_of(path)
     assert tags_of(path, trust=True) == [7, 8]
 
@@ -196,4 +196,18 @@ def test_a_small_file_that_unpacks_to_a_huge_array_is_refused(folder):
     with h5py.File(path.with_name("data.h5"), "w") as file:
         file.create_dataset("tags", (10**12,), int, chunks=(10**5,), compression="gzip")
     with pytest.raises(InputError, match="needs at least 1e\\+05 GB"):
+        tags_of(path)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("way", ["symbolic link", "external link", "virtual dataset"])
+def test_a_chunk_that_unpacks_to_more_than_it_declares_is_stopped(folder, way):
+    path = with_tags_in(folder, "data.h5:/tags")
+    lead_to("tags.h5", way, path.with_name("data.h5"))
+    with h5py.File(path.with_name("tags.h5"), "w") as file:
+        file.create_dataset("tags", data=[7, 8], chunks=(2,), compression="gzip")
+    assert tags_of(path) == [7, 8]
+    with h5py.File(path.with_name("tags.h5"), "a") as file:
+        file["tags"].id.write_direct_chunk((0,), packed_gigabyte(np.array([7, 8]).tobytes()))
+    with pytest.raises(InputError, match="unpacks to more than it declares"):
         tags_of(path)

@@ -1,6 +1,8 @@
 """What a mesh file may do without trust: name other files in its own folder or below, and no more."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hvi_dolfinx.errors import InputError
@@ -16,6 +18,15 @@ def refusal(place: str, what: str, why: str) -> NeedsTrust:
         f"{place}: {what} is refused because it {why}. If you trust the file, pass --trust "
         "(in Python, trust=True)"
     )
+
+
+@contextmanager
+def named_at(place: str) -> Iterator[None]:
+    """Begin a refusal of a binary file, which has no lines, with the `place` that names that file."""
+    try:
+        yield
+    except NeedsTrust as error:
+        raise NeedsTrust(f"{place}: {error.message}") from None
 
 
 class Access:

@@ -6,12 +6,13 @@ run. In a copy, `Save` does nothing, and each file's name is one that `Access` a
 
 import os
 import re
+from contextlib import nullcontext
 from itertools import islice
 from pathlib import Path
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.readers import geo_words as words
-from hvi_dolfinx.meshing.readers.access import Access, real_path, refusal
+from hvi_dolfinx.meshing.readers.access import Access, named_at, real_path, refusal
 from hvi_dolfinx.meshing.readers.geo_guard import is_command, is_text_option, names_macro, require_harmless
 from hvi_dolfinx.meshing.readers.geo_tokens import LONGEST, Script, Token, laid_out
 from hvi_dolfinx.meshing.readers.gmsh_copies import MESHES, copy_mesh
@@ -130,7 +131,8 @@ class ScriptCopies:
         elif suffix not in (*MESHES, *_SHAPES):
             known = ", ".join((*MESHES, *_SCRIPTS, *_SHAPES))
             raise refusal(place, f"{command} of {source.name}", f"is not one of {known}")
-        return self.copy(source, suffix, parents)
+        with nullcontext() if suffix == ".geo" else named_at(place):
+            return self.copy(source, suffix, parents)
 
     def _confine(self, script: Script, operand: range, texts: list[list[str]]) -> None:
         """Make the name of a data file absolute, and keep it inside the folder."""

@@ -16,6 +16,7 @@ _ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=", "++", "--")
 _BEFORE_STATEMENT = (";", ")", "}", "Else", "EndIf", "EndFor", "Return")
 _KEYWORDS = words.HARMLESS_KEYWORDS | words.GUARDED | words.FILE_FUNCTIONS
 _COMMANDS = words.HARMLESS_COMMANDS | words.LOADERS | words.SKIPPED_COMMANDS
+_SPELLINGS = {word.lower(): word for word in _KEYWORDS | _COMMANDS}
 # Gmsh stops skipping at these words even inside a name, and reads on from the digit.
 _SPLIT_NAME = re.compile(r"(EndFor|EndIf|ElseIf|Else|Return)[0-9]")
 
@@ -77,7 +78,10 @@ def _command_harm(script: Script, position: int) -> str | None:
     # In the copy, a macro's name is a string.
     if script[position].text in _COMMANDS or names_macro(script, position):
         return None
-    return _UNKNOWN if is_command(script, position) else None
+    if not is_command(script, position):
+        return None
+    meant = _SPELLINGS.get(script[position].text.lower())
+    return f"{_UNKNOWN} (Gmsh minds the letter case: write {meant})" if meant else _UNKNOWN
 
 
 def _setting_harm(script: Script, position: int) -> str | None:

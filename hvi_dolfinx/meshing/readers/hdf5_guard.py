@@ -1,17 +1,25 @@
-"""Opening HDF5 files through h5py, so that they have no other file read than `Access` allows.
+"""Opening HDF5 files through h5py, so that they read no other file than `Access` allows, and fit.
 
 An HDF5 file can lead into others by external links, by virtual datasets, and by raw data kept outside it.
+Its filters unpack a chunk to any size, whatever the dataset declares.
 """
 
 import math
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.memory import require_room_to_read
+from hvi_dolfinx.meshing.readers import hdf5_arrays
 from hvi_dolfinx.meshing.readers.access import Access, real_path, refusal
+from hvi_dolfinx.meshing.readers.isolated import MEMORY_TO_START, run_isolated
+
+_MEMORY_PER_NUMBER = 64  # in a chunk, in the array, and in the copies that hand it over
 
 
 @contextmanager
@@ -39,6 +47,20 @@ def unpacked_size(dataset: Any) -> int:
     return entries * max(dataset.dtype.itemsize // 8, 1)
 
 
+def values_of(file: Any, key: str) -> np.ndarray:
+    """The numbers of a dataset. If packed, they are read by a process with memory for the declared size."""
+    dataset = file[key]
+    if not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters():
+        return np.asarray(dataset[()])
+    arguments = {"file": file.filename, "key": key}
+    memory = MEMORY_TO_START + _MEMORY_PER_NUMBER * unpacked_size(dataset)
+    with tempfile.TemporaryDirectory() as folder:
+        found = run_isolated(
+            "h5py", hdf5_arrays, arguments, Path(folder), working_folder=Path(), memory=memory
+        )
+    return np.asarray(found["values"])
+
+
 def require_allowed_links(path: Path, access: Access, checked: set[Path]) -> None:
     """Refuse a file that leads, at once or through others, to one that may not be read.
 
@@ -60,20 +82,26 @@ def require_allowed_links(path: Path, access: Access, checked: set[Path]) -> Non
 
 def require_self_contained(path: Path, access: Access) -> None:
     """For a file that Gmsh is to read: refuse one that leads to any other, or whose mesh is too large."""
-    import h5py
-
-    with opened(path) as file:
-        if not access.trust:
+    if not access.trust:
+        with opened(path) as file:
             for place, name in _references(path, file):
                 raise refusal(place, f"the link to {name}", "leads to another file")
-        sizes = []
+    require_room_to_read(declared_size(path))
 
-        def measure(name: str, member: Any) -> None:
-            if isinstance(member, h5py.Dataset):
-                sizes.append(unpacked_size(member))
 
+def declared_size(path: Path) -> int:
+    """The sum of `unpacked_size` over the datasets of a file."""
+    import h5py
+
+    sizes = []
+
+    def measure(_name: str, member: Any) -> None:
+        if isinstance(member, h5py.Dataset):
+            sizes.append(unpacked_size(member))
+
+    with opened(path) as file:
         file.visititems(measure)
-    require_room_to_read(sum(sizes))
+    return sum(sizes)
 
 
 def _references(path: Path, file: Any) -> Iterator[tuple[str, str]]:

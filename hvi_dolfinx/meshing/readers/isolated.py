@@ -18,6 +18,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.memory import machine_memory
 
 SECONDS = 600
+MEMORY_TO_START = 500_000_000  # bytes that Python and a reader's libraries may take
 _SCRIPT = Path(__file__).with_name("child.py")
 
 
@@ -53,6 +54,7 @@ def run_isolated(
     }
     # Gmsh has a PETSc of its own. OpenBLAS would take memory for a thread on every core.
     settings = {"GMSH_HOME": str(scratch), "PETSC_OPTIONS": "", "OPENBLAS_NUM_THREADS": "1"}
+    settings["MPI4PY_RC_INITIALIZE"] = "0"  # an h5py that is built for MPI may import mpi4py
     process = subprocess.run(
         [sys.executable, "-P", str(_SCRIPT), json.dumps(request)],
         stdin=subprocess.DEVNULL,

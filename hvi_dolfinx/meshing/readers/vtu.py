@@ -14,7 +14,7 @@ from hvi_dolfinx.meshing.cells import Block, from_vtk_order
 from hvi_dolfinx.meshing.memory import read_mesh_bytes, require_room_to_read
 from hvi_dolfinx.meshing.readers import vtu_arrays
 from hvi_dolfinx.meshing.readers.cell_arrays import group_array, numbered_groups
-from hvi_dolfinx.meshing.readers.isolated import run_isolated
+from hvi_dolfinx.meshing.readers.isolated import MEMORY_TO_START, run_isolated
 from hvi_dolfinx.meshing.readers.xml_files import parse_xml
 from hvi_dolfinx.meshing.whole import WholeMesh, assemble
 
@@ -30,8 +30,7 @@ _ELEMENTS = {
 _COMPRESSORS = (None, "vtkZLibDataCompressor", "vtkLZMADataCompressor")
 _RAW_DATA = re.compile(rb"""<AppendedData\s+encoding\s*=\s*["']raw["']\s*>\s*_""")
 _SUPPORTED = "write intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of first or second order"
-# What meshio may allocate: to start, for each byte of the file, and for each point or cell that it declares.
-_MEMORY_TO_START = 500_000_000
+# What meshio may allocate for each byte of the file, and for each point or cell that it declares.
 _MEMORY_PER_BYTE = 30
 _MEMORY_PER_ENTITY = 2000
 
@@ -54,7 +53,7 @@ def read_vtu(path: Path) -> WholeMesh:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.vtu")
         xml.ElementTree(root).write(copy, encoding="utf-8")
-        memory = _MEMORY_TO_START + _MEMORY_PER_BYTE * copy.stat().st_size
+        memory = MEMORY_TO_START + _MEMORY_PER_BYTE * copy.stat().st_size
         memory += _MEMORY_PER_ENTITY * max(points + cells, 0)
         found = run_isolated("meshio", vtu_arrays, {"file": copy.name}, Path(folder), memory=memory)
     blocks = [_block(name, rows) for name, rows in found["blocks"]]

@@ -14,7 +14,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.cells import Block, dimension, from_vtk_order
 from hvi_dolfinx.meshing.memory import read_mesh_bytes, require_room_to_read
 from hvi_dolfinx.meshing.readers import hdf5_guard
-from hvi_dolfinx.meshing.readers.access import Access
+from hvi_dolfinx.meshing.readers.access import Access, named_at
 from hvi_dolfinx.meshing.readers.cell_arrays import group_array, numbered_groups
 from hvi_dolfinx.meshing.readers.xml_files import parse_xml
 from hvi_dolfinx.meshing.whole import Marked, WholeMesh, assemble
@@ -106,14 +106,15 @@ class _File:
         path = self._access.checked(self._path.parent / name, place)
         if not path.is_file():
             raise InputError(f"its data file {name} is missing: keep it beside the .xdmf file")
-        hdf5_guard.require_allowed_links(path, self._access, self._checked)
+        with named_at(place):
+            hdf5_guard.require_allowed_links(path, self._access, self._checked)
         with hdf5_guard.opened(path) as file:
             dataset = file[key]
             if not hasattr(dataset, "chunks") or dataset.dtype.kind not in "iuf":
                 raise InputError(f"{place}: {reference} is not an array of numbers: {_AGAIN}")
             self._numbers_read += hdf5_guard.unpacked_size(dataset)
             require_room_to_read(self._numbers_read)
-            return np.asarray(dataset[()])
+            return hdf5_guard.values_of(file, key)
 
 
 def _attribute(element: xml.Element, *names: str, default: str = "") -> str:
