@@ -37,6 +37,13 @@ CASES = {
     "3D": ("cube-obstacle", "mesh.cells=17"),
     "varying degree": ("signorini-hp", "output.probes=[[0.1, 0], [-0.5, 0.5]]"),
     "Runge-Kutta": ("signorini-p-laplace", "mesh.cells=4", "time.steps=4"),
+    "a plug": ("bingham-duct", "mesh.cells=8"),
+    "a plastic zone, and ranks without cells": (
+        "plastic-torsion",
+        "mesh.cells=[2, 1]",
+        "boundary.0.on='left'",
+    ),
+    "an integral": ("inflated-membrane", "mesh.cells=8"),
     "bonding": ("adhesive-pull", "mesh.cells=1", "time.steps=40"),
     "Coulomb": ("friction-block", "mesh.cells=[3, 3, 4]"),
     "downward jumps": ("delamination", "mesh.cells=[16, 2]"),

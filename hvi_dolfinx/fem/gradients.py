@@ -11,7 +11,7 @@ from dolfinx import fem
 from hvi_dolfinx.fem.compiling import compiled_expression
 from hvi_dolfinx.fem.parts import Part
 from hvi_dolfinx.fem.sharing import kept_with, new_function
-from hvi_dolfinx.fem.space import Space, global_dofs
+from hvi_dolfinx.fem.space import Space, global_dofs, nodal_maximum, piecewise_constants
 from hvi_dolfinx.solver import GroupedRows
 from hvi_dolfinx.solver.algebra import EPS, from_rows
 
@@ -74,6 +74,18 @@ class PointGradients:
         rows.eliminate_zeros()
         return rows
 
+    def closure(self, marked: np.ndarray) -> np.ndarray:
+        """Which points lie in a cell all of whose vertices touch a cell with a marked point.
+
+        That fills the gaps of a cell's width between the marked points, and adds no layer around them.
+        """
+        Q = self.points.V
+        P1 = kept_with(Q, "vertices", lambda: fem.functionspace(Q.mesh, ("Lagrange", 1)))
+        vertices = P1.dofmap.list[self._cells]
+        touched = np.zeros(len(global_dofs(P1)), bool)
+        touched[vertices[marked.reshape(len(vertices), self._per_cell).any(axis=1)]] = True
+        return np.repeat(nodal_maximum(P1, touched)[vertices].all(axis=1), self._per_cell)
+
     def cell_means(self, values: np.ndarray, shape: tuple[int, ...], name: str) -> fem.Function:
         """A Function with the mean over each cell of values at the points, and zero in the other cells.
 
@@ -82,8 +94,7 @@ class PointGradients:
             shape: That of the Function.
             name: Its name.
         """
-        Q = self.points.V
-        W = kept_with(Q, shape, lambda: fem.functionspace(Q.mesh, ("DG", 0, shape)))
+        W = piecewise_constants(self.points.V, shape)
         weights = self.rows.weights.reshape(len(self._cells), self._per_cell)
         means = (weights * values.reshape(len(values), *weights.shape)).sum(axis=2) / weights.sum(axis=1)
         result = new_function(W, name)

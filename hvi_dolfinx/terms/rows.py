@@ -83,10 +83,11 @@ class RowTerms:
             if term.law:
                 yield "plug", term, lengths <= margin
             if term.upper:
-                yield "plastic", term, lengths >= term.upper(t) - margin
+                # There are more points than unknowns, so within the zone only some are on the bound.
+                yield "plastic", term, term.gradients.closure(lengths >= term.upper(t) - margin)
 
     def fields(self, x: np.ndarray, solution: Solution | None, t: float) -> dict[str, fem.Function]:
-        """`plug` and `plastic`: the share of each cell in which ∇u is zero, and on its bound."""
+        """`plug`, the share of each cell in which ∇u = 0; and `plastic`, 1 where the bound acts."""
         result: dict[str, fem.Function] = {}
         for name, term, inside in self._zones(x, solution, t):
             share = term.gradients.cell_means(inside[None], (), name)

@@ -1,4 +1,4 @@
-"""The bundled cases against an independent solver (scikit-fem and SciPy, with no regularisation)."""
+"""The bundled cases against independent solvers with no regularisation: scikit-fem, SciPy and conic ones."""
 
 import numpy as np
 import pytest
@@ -16,6 +16,9 @@ PROBES = {
     "cube-obstacle": (1e-3, [-0.4, -0.34325466]),
     "oxygen": (1e-8, [0.143221205, 0.0659228663, 0.000593343292, 0.0]),
     "signorini-p-laplace": (1e-3, [0.619843518, 0.0, 0.354061775, -0.15064917]),
+    "bingham-duct": (1e-5, [0.1438653, 0.125034, 0.06029916]),
+    "plastic-torsion": (1e-5, [0.4169623, 0.2499999, 0.2077384]),
+    "inflated-membrane": (1e-5, [1.0, 0.7189137, 0.4359727]),
     "adhesive-pull": (1e-6, [-0.000450359657, 0.0923034138]),
     "slip-weakening": (
         1e-6,

@@ -52,11 +52,23 @@ gap = 0
 friction = { pieces = ["0.3 * pressure + 5 * beta**2 * ut"] }
 bonding = { initial = "1 - x / 2", rate = "-30 * beta * ut" }
 """
+DUCT = """
+[diffusion]
+source = "30 * t"
+[[boundary]]
+on = "all"
+law = { pieces = ["10 * u"] }
+[[interior]]
+gradient = { law = { pieces = [1] }, upper = 1 }
+integral = { upper = 0.5 }
+"""
 CASES = {
     "wall": SQUARE + WALL + TIME,
     "stages": SQUARE + WALL + TIME + 'scheme = "radau-iia"\n',
     "degrees": SQUARE + 'cell = "quadrilateral"\n[element]\ndegree = "1 + 2 * (x > 0.5)"\n' + WALL + TIME,
     "file": '[mesh]\nfile = "square.msh"\nrefine = 1\n[element]\ndegree = 3\n' + WALL + TIME,
+    "plug": SQUARE + DUCT + TIME,
+    "plug-stages": SQUARE + DUCT + TIME + 'scheme = "radau-iia"\n',
     "prony": SQUARE + BLOCK + TIME,
     "memory": SQUARE + BLOCK.replace("* exp(-t)", "/ (1 + t)") + TIME,
     "graded-prony": SQUARE + BLOCK.replace("exp(-t)", "y * exp(-9 * x * t)") + TIME,
