@@ -1,7 +1,7 @@
 """Gaps, normal laws and friction as nodal constraints, and the tractions that come back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -213,7 +213,7 @@ class ContactTerms:
         if radial:
             on = slip.on_disc
             discs = Discs(slip.unknowns[on], slip_centre[on], slip.stretch[on], radial)
-        return Constraints(lower, upper, [*others.laws, *laws], discs)
+        return replace(others, lower=lower, upper=upper, laws=[*others.laws, *laws], discs=discs)
 
     def _tightened(self, others: Constraints, centre: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of all unknowns, with those that the limits on un give."""

@@ -51,6 +51,7 @@ class AugmentedTerm:
         self.vectors = vectors
         self.predicted = multipliers
         self._preload = multipliers
+        self._last_change = np.zeros_like(multipliers)
         self._stiffest = STIFFEST * moduli
         secants = norms(multipliers) / max(largest(term.rows.comm, norms(vectors)), 1e-150)
         self._stiffness = np.minimum(_FIRST_STIFFNESS * np.maximum(moduli, secants), self._stiffest)
@@ -97,13 +98,32 @@ class AugmentedTerm:
         direction = np.where(rigid, self.predicted / np.maximum(size, 1e-150), self.direction)
         return np.clip(size, np.where(rigid, 0, point.least), point.greatest) * direction
 
-    def linearisation_error(self) -> tuple[float, float]:
-        """On this rank, the largest miss of the predicted λ, and the largest change of λ from the preload."""
-        miss = norms(self.multipliers - self.predicted).max(initial=0)
-        return float(miss), float(norms(self.multipliers - self._preload).max(initial=0))
+    def linearisation_error(self) -> list[float]:
+        """On this rank, the largest miss of the predicted λ, change of λ from the preload, and λ."""
+        vectors = (self.multipliers - self.predicted, self._change, self.multipliers)
+        return [float(norms(each).max(initial=0)) for each in vectors]
 
-    def update_preload(self) -> None:
-        """The step of the method of multipliers, with stiffer springs from now on."""
-        self._preload = self.multipliers
+    @property
+    def _change(self) -> np.ndarray:
+        return self.multipliers - self._preload
+
+    def drift(self) -> list[float]:
+        """On this rank, by how much the change of λ differs from the last preload's at most, and its size."""
+        return [
+            float(norms(each).max(initial=0)) for each in (self._change - self._last_change, self._change)
+        ]
+
+    def lets_go(self, leap: float) -> bool:
+        """Whether a group of this rank would cease to rest if λ changed so many times more."""
+        trial = copy(self)
+        trial._preload = self._preload + leap * self._change
+        trial._project()
+        return bool((np.isinf(self.point.slope) & (trial.point.length != self.point.length)).any())
+
+    def update_preload(self, leap: float) -> None:
+        """The step of the method of multipliers, and `leap` more like it. The springs get stiffer."""
+        self._last_change = self._change
+        self._preload = self.multipliers + leap * self._last_change
+        self.predicted = self.predicted + leap * self._last_change
         self._stiffness = np.minimum(_STIFFENING * self._stiffness, self._stiffest)
         self._project()

@@ -28,6 +28,7 @@ from hvi_dolfinx.solver.whole_path import WholePath
 _FINISH_STEPS = 120
 _BOLD_STEPS = 6  # with one preload, before a line search guards the next ones
 _HALVINGS = 30
+_NEGLIGIBLE_MISS = 1e-5  # of the largest λ. The stiffest springs magnify rounding to about a tenth of it
 
 
 @dataclass(frozen=True)
@@ -172,8 +173,9 @@ class _Finish:
                     wanted = self.residuals.groups / 10
             if self.residuals.groups > wanted and self._newton_has_converged():
                 require_feasible(problem, self.x, self.selections)
+                leap = self._leap()
                 for each in self.terms:
-                    each.update_preload()
+                    each.update_preload(leap)
                 steps_with_preload = 0
         raise ConvergenceError(self._failure(error, problem.steps > step_limit))
 
@@ -227,8 +229,25 @@ class _Finish:
 
     def _newton_has_converged(self) -> bool:
         """Whether the springs' problem is solved well enough for its λ to be the better preload."""
-        miss, change = maxima(self.comm, [each.linearisation_error() for each in self.terms]).max(axis=0)
-        return bool(miss <= change / 2) or self.residuals.balance <= self.tolerance
+        errors = maxima(self.comm, [each.linearisation_error() for each in self.terms])
+        miss, change, size = errors.T
+        negligible = (miss <= _NEGLIGIBLE_MISS * size) & (self.residuals.balance <= self.tolerance)
+        return bool(((miss <= change.max() / 2) | negligible).all())
+
+    def _leap(self) -> float:
+        """How many more steps of the method of multipliers can be foreseen, and so be taken at once.
+
+        Where more groups rest on a bound than the unknowns allow, λ drifts by the same self-balanced change
+        at each step, and x stays, until one of them lets go.
+        """
+        drift, change = maxima(self.comm, [each.drift() for each in self.terms]).max(axis=0)
+        if not drift < 0.05 * change:
+            return 0.0
+        for doublings in range(_HALVINGS):
+            leap = 2.0**doublings
+            if anywhere(self.comm, any(each.lets_go(leap) for each in self.terms)):
+                return leap // 2
+        return 0.0
 
     def _trusted(self, outcome: Outcome) -> bool:
         """Whether the condition number lets the outcome's error be believed. If not, go on more precisely."""
