@@ -42,7 +42,7 @@ def test_a_membrane_that_encloses_a_volume(corners, lower, upper, enclosed):
 
 @pytest.mark.parametrize(("length", "height", "tension"), [(1, 1, 1), (1e-6, 1e-9, 1e-2), (1e4, 1e6, 1e12)])
 def test_a_membrane_inflated_against_a_ceiling(length, height, tension):
-    """It touches at the distance a from each end, under the pressure 2 T H / a², and encloses H (L - 2a/3)."""
+    """It touches at a from each end, under the pressure 2 T H / a², and encloses H (L - 2a/3)."""
     a = length / 4
     interior = [hvi.Interior(upper=height), volume(lower=height * (length - 2 * a / 3))]
     mesh = hvi.Mesh([0, length], 16)

@@ -271,7 +271,7 @@ class CentralPath:
         """Take steps until μ is as small as rounding allows, or the problem has had `limit` of them."""
         problem = self.problem
         gap = self._gap([barrier.point for barrier in self.barriers])
-        short_steps = 0
+        idle_steps = 0
         for _ in range(_STEPS):
             if problem.steps >= limit:
                 return
@@ -290,12 +290,13 @@ class CentralPath:
             self.x = problem.nodal.projected(self.x + length * self.guess)
             self.guess = (1 - length) * self.guess
 
+            last_gap = gap
             gap = self._gap([barrier.point for barrier in self.barriers])
             relative_gap = gap / max(self._energy_density(), 1e-300)
             log_step(self.comm, "barrier", gap, 0, relative_gap)
             require_feasible(problem, self.x, self.multipliers)
-            short_steps = short_steps + 1 if length < 0.1 else 0
+            idle_steps = idle_steps + 1 if gap > 0.9 * last_gap else 0
             margin = smallest(self.comm, [barrier.margin() for barrier in self.barriers])
-            stalled = short_steps > (1 if relative_gap < 1e-9 else 9)
+            stalled = idle_steps > (1 if relative_gap < 1e-9 else 9)
             if relative_gap <= _FINAL_GAP or margin < 16 * EPS or stalled:
                 return

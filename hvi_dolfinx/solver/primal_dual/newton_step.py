@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.parallel import anywhere, total
@@ -94,6 +95,8 @@ class NewtonStep:
         self._precise_force = force
         self._nonlinear = problem.far and not isinstance(problem.operator, AffineOperator)
         self._model: Operator | None = None  # of the last nodal solve
+        if self.comm.size > 1:  # PETSc keeps the matrices of earlier steps until all ranks are here
+            PETSc.garbage_cleanup(self.comm)
         matrices = [assemble(each) for assemble, each in zip(problem.assemblers, tangents, strict=True)]
         self.added = AddedStiffness([term.rows for term in problem.terms], tangents, matrices)
         self.added = replace(self.added, springs=self._springs())
@@ -117,7 +120,7 @@ class NewtonStep:
         return held * (share * problem.operator.stiffness(self.x) + rounding)
 
     @cached_property
-    def _linearisation(self) -> tuple[np.ndarray, object, np.ndarray]:
+    def _linearisation(self) -> tuple[np.ndarray, PETSc.Mat, np.ndarray]:
         """F(x), F'(x) + K, and the size of the data in F."""
         operator = self.problem.operator
         if self._precise_force is None:
