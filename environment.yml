@@ -10,14 +10,15 @@ dependencies:
   - slepc4py
   - mpich
   - c-compiler
-  - python-gmsh
-  - h5py
-  - matplotlib-base
-  - meshio
+  - python-gmsh>=4.13
+  - h5py>=3.11
+  - matplotlib-base>=3.9.2
+  - meshio>=5.3.5
+  - numpy>=2.0.2
   - pydantic>=2.7
-  - pyvista
-  - rich
-  - scipy
+  - pyvista>=0.45
+  - rich>=13
+  - scipy>=1.14
   - setuptools
-  - tomli-w
+  - tomli-w>=1
   - pip

@@ -49,6 +49,9 @@ CASES = {
     "lawless": MESH + WALL.replace('breaks = [0], pieces = [0, "u"]', ""),
     "block": MESH + BLOCK,
     "creep": MESH + BLOCK + '[[solid.memory]]\nkernel = "exp(-t)"\n' + TIME,
+    "grooved": MESH
+    + BLOCK
+    + 'friction = { name = "tresca", limit = 1 }\nstretch = { along = [1, 0], factor = 2 }\n',
     "lame": MESH + BLOCK.replace("young = 100\npoisson = 0.3", ""),
 }
 VERBS = ("solve", "study", "check")
@@ -86,6 +89,8 @@ def home(key):
         return "lawless", key.replace("[0]", "[1]")
     if key.startswith("boundary[0].") and key.split(".")[1] not in ("value", "displacement"):
         key = key.replace("[0]", "[1]")
+    if key.startswith("contact[0].stretch."):
+        return "grooved", key
     if key == "solid.lame":
         return "lame", key
     if key.startswith(("solid", "contact")) or key.endswith(("displacement", "traction")):

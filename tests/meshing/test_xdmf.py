@@ -205,7 +205,7 @@ def test_a_chunk_that_unpacks_to_more_than_it_declares_is_stopped(folder, way):
     path = with_tags_in(folder, "data.h5:/tags")
     lead_to("tags.h5", way, path.with_name("data.h5"))
     with h5py.File(path.with_name("tags.h5"), "w") as file:
-        file.create_dataset("tags", data=[7, 8], chunks=(2,), compression="gzip")
+        file.create_dataset("tags", data=[7, 8], maxshape=(None,), chunks=(10**4,), compression="gzip")
     assert tags_of(path) == [7, 8]
     with h5py.File(path.with_name("tags.h5"), "a") as file:
         file["tags"].id.write_direct_chunk((0,), packed_gigabyte(np.array([7, 8]).tobytes()))

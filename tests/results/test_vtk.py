@@ -9,12 +9,21 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem, mesh
+from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
 
 import hvi_dolfinx as hvi
 from hvi_dolfinx.results.vtk import FieldWriter
 
 COMM = MPI.COMM_WORLD
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def surface_of(grid):
+    """By VTK's filter itself, since the arguments of PyVista's differ between its releases."""
+    skin = vtkDataSetSurfaceFilter()
+    skin.SetInputData(grid)
+    skin.Update()
+    return pyvista.wrap(skin.GetOutput())
 
 
 def unit_box(cell, count=2):
@@ -71,7 +80,7 @@ def require_positive(grid, dim):
     if dim == 3:
         assert grid.cell_quality("scaled_jacobian")["scaled_jacobian"].min() > 0
     if dim == 2:  # VTK's areas have no sign, but its normals do
-        surface = grid.extract_surface(algorithm=None).compute_normals(consistent_normals=False)
+        surface = surface_of(grid).compute_normals(consistent_normals=False)
         np.testing.assert_allclose(surface.cell_data["Normals"][:, 2], 1)
 
 
@@ -126,7 +135,7 @@ def test_cells_of_different_degrees_are_positive(folder):
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_the_parts_of_tetrahedra_meet_face_to_face(folder, degree):
     V = fem.functionspace(unit_box("tetrahedron"), ("Lagrange", degree))
-    assert written(folder, V, {}).extract_surface(algorithm=None).area == pytest.approx(6)
+    assert surface_of(written(folder, V, {})).area == pytest.approx(6)
 
 
 @pytest.mark.parametrize("given", ["collapsed", "views", "whole"])
