@@ -27,7 +27,7 @@ def _remade(mesh: Mesh, change: MeshChange) -> Mesh:
         for dim in range(1, mesh.dim):
             domain.topology.create_entities(dim)
         domain = dolfinx.mesh.uniform_refine(domain)
-    return Mesh._around(domain)
+    return Mesh._around(domain, mesh.axisymmetric)
 
 
 def require_remakable(mesh: Mesh, change: MeshChange) -> None:

@@ -124,6 +124,8 @@ def _source(name: str, content: dict[str, Any], files: dict[str, Path], mesh: Me
     """A file is known by its content, so that a run can be resumed after its case has moved."""
     digests = on_root(mesh.comm, lambda: {key: _digest(path) for key, path in files.items()})
     identity = _with_files(content, digests)
+    if not mesh.axisymmetric:  # stating the default changes nothing
+        identity["mesh"].pop("axisymmetric", None)
     if "file" in content["mesh"]:  # it may include other files, and another Gmsh may mesh it otherwise
         identity["the mesh"] = described(mesh)
     paths = {key: str(path.resolve()) for key, path in files.items()}

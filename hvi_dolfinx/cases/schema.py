@@ -107,6 +107,7 @@ class Mesh(Table):
     cell: Name = None
     diagonal: Name = None
     refine: Refinements = None
+    axisymmetric: Annotated[bool | None, Verbatim] = None
 
 
 class Element(Table):
@@ -193,6 +194,7 @@ class Boundary(Entry):
     integral: Integral | None = None
     displacement: list | None = None
     traction: Any = None
+    pressure: Any = None
 
 
 class Bonding(Table):

@@ -158,6 +158,8 @@ class Data:
             return min(estimate_total_polynomial_degree(self.ufl(formula)), cap)
 
         degree = base + max(map(estimate, formulas), default=0)
+        if self.mesh.axisymmetric:
+            degree += 1  # for the circumference
         domain = self.mesh.dolfinx
         is_grid = self.mesh._lines is not None
         if not is_grid and not domain.ufl_domain().is_piecewise_linear_simplex_domain():

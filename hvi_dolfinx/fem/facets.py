@@ -8,6 +8,17 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.meshing.revolution import is_axisymmetric, on_axis
+from hvi_dolfinx.parallel import anywhere
+
+
+def wants_bernstein(V: fem.FunctionSpace) -> bool:
+    """Whether V is quadratic, and some nodes on its facets would have no weight.
+
+    Those are the vertices of triangles, and the nodes on the axis of a body of revolution.
+    """
+    has_triangles = V.mesh.basix_cell() == basix.CellType.tetrahedron
+    return V.ufl_element().embedded_subdegree == 2 and (has_triangles or is_axisymmetric(V.mesh))
 
 
 class Facets:
@@ -48,6 +59,22 @@ class Facets:
                 f"at degree {element.degree} some nodes of a triangle have no positive quadrature weight, so "
                 "nothing can act on a normal or a slip there: use another degree, or hexahedra"
             )
+        if mesh.axisymmetric:
+            self.weights = self._ring_weights(element.embedded_subdegree, bernstein)
+
+    def _ring_weights(self, degree: int, bernstein: bool) -> np.ndarray:
+        """The weights of the rings that the nodes of an edge stand for: ∫ φ 2πx. Collective."""
+        if degree > 1 and not bernstein:
+            if anywhere(self.mesh.comm, on_axis(self.mesh.dolfinx, self.points.reshape(-1, 2)).any()):
+                raise InputError(
+                    f"at degree {degree} a node on the axis has no quadrature weight, so nothing can act on "
+                    "a normal or a slip there: use degree 1 or 2"
+                )
+            return self.weights * 2 * np.pi * self.points[..., 0]
+        shares, weights = self._rule(6)
+        points, lengths, _ = self._mapped(shares @ self._vertices)
+        functions = np.column_stack([shares**2, 2 * shares.prod(axis=1)]) if bernstein else shares
+        return (2 * np.pi * points[..., 0] * lengths * weights) @ functions
 
     def _rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Gauss's on a facet: the vertices' shares in each point, and the weights."""
@@ -81,6 +108,8 @@ class Facets:
         """A rule for facet means: the vertices' shares in its points, the points, weights and normals."""
         shares, weights = self._rule(4)
         points, areas, normals = self._mapped(shares @ self._vertices)
+        if self.mesh.axisymmetric:
+            areas = areas * points[..., 0]
         return shares, points, areas * weights / (areas @ weights)[:, None], normals
 
 

@@ -40,7 +40,7 @@ class PointGradients:
         element = _point_element(mesh, part.V.ufl_element().embedded_superdegree)
         Q = kept_with(V, element, lambda: fem.functionspace(mesh, element))
         self.points = Space(Q)
-        rule = {} if element.is_quadrature else {"quadrature_degree": 0}
+        rule = {} if element.is_quadrature else {"quadrature_degree": 1}
         weights = self.points.vector(
             space.compiled(ufl.TestFunction(Q) * over.reconstruct(metadata=rule), key)
         )

@@ -8,9 +8,12 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.bernstein import Basis
 from hvi_dolfinx.fem.space import Space
+from hvi_dolfinx.meshing.revolution import is_axisymmetric
 
 _POSITIVE = 1e-12  # a weight on the reference cell below this is zero but for rounding
+_AXIS_SHARE = 1e-8  # of ∫ φᵢ², as the weight of a node that would have none
 
 
 def _reference_rule(V: fem.FunctionSpace, on_facets: bool) -> tuple[basix.CellType, np.ndarray, np.ndarray]:
@@ -57,4 +60,25 @@ def nodal_weights(
     if cell != basix.CellType.point:
         rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
     space = Space(V)
+    if is_axisymmetric(V.mesh):
+        return _ring_weights(space, over, rule, bernstein)
     return space.vector(space.compiled(ufl.TestFunction(V) * over(metadata=rule)))
+
+
+def _ring_weights(space: Space, over: ufl.Measure, rule: dict[str, Any], bernstein: bool) -> np.ndarray:
+    """The weights on a body of revolution, where a `rule` with its points at the nodes gives the axis none.
+
+    Linear and Bernstein functions are positive, and so are their exact integrals. For the others, even the
+    exact integral vanishes on the axis. Those nodes get a trace of a weight, so that their bounds still hold.
+    """
+    V = space.V
+    degree = V.ufl_element().embedded_superdegree
+    v = ufl.TestFunction(V)
+    exact = over(metadata={"quadrature_degree": 2 * degree + 2})
+    weights = space.vector(space.compiled(v * (exact if bernstein or degree == 1 else over(metadata=rule))))
+    if degree == 1:
+        return weights
+    if bernstein:
+        weights = Basis(space, [()], np.zeros(space.owned, bool)).space.dual(weights)
+    squares = space.matrix(space.compiled(ufl.TrialFunction(V) * v * exact)).getDiagonal().array
+    return np.maximum(weights, _AXIS_SHARE * squares)

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.rings import full_gradient
 from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space, piecewise_constants
 from hvi_dolfinx.parallel import largest, total
@@ -43,10 +44,11 @@ class NormKind:
         """Whether it is no integral."""
         return self.exponent == math.inf
 
-    def terms(self, value: Any, gradient: Any) -> list[Any]:
-        """Of a field and its gradient in UFL, the tensors whose lengths count."""
+    def terms(self, domain: Any, value: Any, gradient: Any) -> list[Any]:
+        """Of a field on a mesh and its gradient in UFL, the tensors whose lengths count."""
         result = [value] if self.values else []
         if self.gradient != "none":
+            gradient = full_gradient(domain, value, gradient)
             result.append(ufl.sym(gradient) if self.gradient == "symmetric" else gradient)
         return result
 
@@ -81,7 +83,7 @@ class IntegralNorms:
         self._rescaled = any(kind.exponent != 2 for kind in kinds)
 
         def density(kind: NormKind) -> Any:
-            squares = [ufl.inner(each, each) for each in kind.terms(value, gradient)]
+            squares = [ufl.inner(each, each) for each in kind.terms(V.mesh, value, gradient)]
             if kind.exponent == 2:
                 return sum(squares)
             power = fem.Constant(V.mesh, kind.exponent / 2)
@@ -116,7 +118,8 @@ class Norm:
         self.space = Space(V)
         self.kind = kind
         if kind.exponent == 2:
-            trial, test = (kind.terms(w, ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+            arguments = (ufl.TrialFunction(V), ufl.TestFunction(V))
+            trial, test = (kind.terms(V.mesh, w, ufl.grad(w)) for w in arguments)
             product = sum(ufl.inner(a, b) for a, b in zip(trial, test, strict=True))
             self._gram = self.space.matrix(self.space.compiled(product * ufl.dx))
         elif not kind.nodal:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.fem.compiling import compiled_form
 from hvi_dolfinx.fem.parts import matching, owned_size
+from hvi_dolfinx.fem.rings import over_rings
 from hvi_dolfinx.fem.sharing import kept_with, new_function
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import lasting, smallest
@@ -191,8 +192,11 @@ class Space:
         return result
 
     def compiled(self, form: ufl.Form, key: str = "") -> fem.Form:
-        """The form, compiled with the user's options. `key` names it if that fails."""
-        return compiled_form(self.comm, form, key, **self.compiler)
+        """The form, compiled with the user's options. `key` names it if that fails.
+
+        On an axisymmetric mesh its integrals are taken over the body of revolution.
+        """
+        return compiled_form(self.comm, over_rings(self.V.mesh, form), key, **self.compiler)
 
     def vector(self, form: fem.Form) -> np.ndarray:
         """A linear form, assembled on the unknowns."""

@@ -6,9 +6,11 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.fem.norms import NormKind
+from hvi_dolfinx.fem.rings import has_hoop
 from hvi_dolfinx.fem.sampling import interpolation_rows
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.meshing.revolution import is_axisymmetric
 from hvi_dolfinx.parallel import largest, total
 from hvi_dolfinx.solver.algebra import from_rows, times
 
@@ -47,6 +49,10 @@ class GaussSamples:
         jacobians = np.einsum("rqn,cnd->cqrd", shape[1:], nodes[:, :, : self.dim])
         self.weights = (np.abs(np.linalg.det(jacobians)) * weights).ravel()
         points = (shape[0] @ nodes).reshape(-1, 3)
+        self._radii = points[:, 0]
+        self._has_hoop = has_hoop(mesh, fine.V.value_shape)
+        if is_axisymmetric(mesh):
+            self.weights *= 2 * np.pi * self._radii
         self._coarse = from_rows(self.comm, interpolation_rows(coarse.V, points, True), coarse.owned)
         self._fine = from_rows(self.comm, interpolation_rows(fine.V, points, True), fine.owned)
 
@@ -57,6 +63,9 @@ class GaussSamples:
     def norm(self, samples: np.ndarray, kind: NormKind) -> float:
         """An integral norm of a `difference`."""
         gradient = samples[:, 1:]
+        if self._has_hoop:
+            gradient = np.pad(gradient, ((0, 0), (0, 1), (0, 1)))
+            gradient[:, 2, 2] = samples[:, 0, 0] / self._radii
         if kind.gradient == "symmetric":
             gradient = (gradient + gradient.transpose(0, 2, 1)) / 2
         terms = [samples[:, :1]] * kind.values + [gradient] * (kind.gradient != "none")

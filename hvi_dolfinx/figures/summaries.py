@@ -82,6 +82,9 @@ def _add_banners(page: Page, summary: dict[str, Any]) -> None:
     else:
         reason = f": {summary['message']}" if summary.get("message") else ""
         page.banner("bad", f"{_UNFINISHED[summary['status']]}{reason}. Only the steps before that are shown.")
+    if summary.get("axisymmetric"):
+        section = "The figures show the section of a body of revolution, with x as the radius"
+        page.banner("note", f"{section}. Forces and measures are totals over the ring.")
     if width := summary.get("regularization"):
         ramps = f"ramps of width {_formatted(width)}"
         page.banner("note", f"The laws were solved with {ramps} in place of their jumps.")

@@ -21,6 +21,7 @@ from hvi_dolfinx.meshing.grid import CELLS, DIAGONALS, build_grid, pattern
 from hvi_dolfinx.meshing.grid_lines import checked_lines, divisions, lines_through, subdivided, whole_number
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 from hvi_dolfinx.meshing.memory import require_room
+from hvi_dolfinx.meshing.revolution import is_axisymmetric, make_axisymmetric, on_axis
 from hvi_dolfinx.parallel import anywhere, lasting
 
 type On = str | int | Sequence[str | int]
@@ -42,6 +43,7 @@ class Mesh:
         cell: "triangle" or "tetrahedron" (the defaults), "quadrilateral" or "hexahedron".
         diagonal: How squares are cut: "right" (the default), "left" or "crossed".
         refine: The number of uniform refinements.
+        axisymmetric: The mesh is the section of a body of revolution: x is the radius, and y the axis.
         trust: Whether the file may run programs, write files, and read those outside its own folder.
         comm: The ranks that share the mesh.
 
@@ -64,6 +66,7 @@ class Mesh:
         cell: str | None = None,
         diagonal: str | None = None,
         refine: int = 0,
+        axisymmetric: bool = False,
         trust: bool = False,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
@@ -76,6 +79,7 @@ class Mesh:
             "cell": cell,
             "diagonal": diagonal,
             "refine": refine,
+            "axisymmetric": axisymmetric,
             "trust": trust,
             "comm": comm,
         }
@@ -90,21 +94,26 @@ class Mesh:
             raise InputError("a mesh from a file brings its own cells", "cell" if cell else "diagonal")
         else:
             self._adopt(_read(Path(file), comm, refine, trust))
+        if axisymmetric:
+            make_axisymmetric(self.dolfinx)
 
     @classmethod
-    def from_gmsh(cls, model: Any, *, refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+    def from_gmsh(
+        cls, model: Any, *, refine: int = 0, axisymmetric: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> Mesh:
         """The mesh and the physical groups of a live Gmsh model. Collective.
 
         Args:
             model: `gmsh.model`, which only rank 0 needs to hold. It is meshed if it has no mesh.
             refine: The number of uniform refinements.
+            axisymmetric: As for the class.
             comm: The ranks that share the mesh.
         """
         from hvi_dolfinx.meshing.files import read_gmsh_model
 
         with under("refine"):
             whole_number(refine, 0, _MOST_REFINEMENTS)
-        return cls._of(read_gmsh_model(model, comm, refine))
+        return cls._of(read_gmsh_model(model, comm, refine), axisymmetric)
 
     @classmethod
     def from_dolfinx(
@@ -113,6 +122,7 @@ class Mesh:
         *,
         sides: Mapping[str, np.ndarray] | None = None,
         regions: Mapping[str, np.ndarray] | None = None,
+        axisymmetric: bool = False,
     ) -> Mesh:
         """An existing mesh, which is not copied, with names for its parts. Collective.
 
@@ -120,22 +130,26 @@ class Mesh:
             mesh: Its cells must have the dimension of the space that they lie in.
             sides: This rank's facets, by name. Every rank gives the same names in the same order.
             regions: The same for cells.
+            axisymmetric: As for the class. The given mesh then stays so, wherever it is used.
         """
         if mesh.geometry.dim != mesh.topology.dim:
             raise InputError("the mesh is a surface or a curve in space; the models need a flat domain")
-        return cls._of(GroupedMesh(mesh, _named_groups(sides or {}), _named_groups(regions or {})))
+        grouped = GroupedMesh(mesh, _named_groups(sides or {}), _named_groups(regions or {}))
+        return cls._of(grouped, axisymmetric)
 
     @classmethod
-    def _around(cls, mesh: dolfinx.mesh.Mesh) -> Mesh:
+    def _around(cls, mesh: dolfinx.mesh.Mesh, axisymmetric: bool = False) -> Mesh:
         """The mesh of a user's forms, which may be a surface in space. It has no names."""
-        return cls._of(GroupedMesh(mesh, [], []))
+        return cls._of(GroupedMesh(mesh, [], []), axisymmetric)
 
     @classmethod
-    def _of(cls, grouped: GroupedMesh) -> Mesh:
+    def _of(cls, grouped: GroupedMesh, axisymmetric: bool = False) -> Mesh:
         """A mesh that has no recipe, and so cannot be made again in other sizes."""
         mesh = object.__new__(cls)
         mesh._recipe = {}
         mesh._adopt(grouped)
+        if axisymmetric:
+            make_axisymmetric(mesh.dolfinx)
         return mesh
 
     def _adopt(self, grouped: GroupedMesh, lines: list[np.ndarray] | None = None) -> None:
@@ -145,6 +159,11 @@ class Mesh:
         self._grouped = grouped
         self._lines = lines  # the coordinates along each axis, if it is a grid
         self.dolfinx.topology.create_connectivity(self.dim - 1, self.dim)
+
+    @property
+    def axisymmetric(self) -> bool:
+        """Whether this is the section of a body of revolution, over which all integrals are then taken."""
+        return is_axisymmetric(self.dolfinx)
 
     def side(self, on: On, within: Value | None = None) -> np.ndarray:
         """This rank's facets in some sides, ghosts included. Collective.
@@ -263,7 +282,20 @@ class Mesh:
         entities = choices[resolve(kind, name, choices)]
         if entities is not None:
             return entities
-        return np.arange(self._owned(dim)) if dim == self.dim else self._outer
+        return np.arange(self._owned(dim)) if dim == self.dim else self._off_axis(self._outer)
+
+    def _off_axis(self, facets: np.ndarray) -> np.ndarray:
+        """Those of the facets that have an area: the axis of a body of revolution is no surface of it."""
+        if not self.axisymmetric:
+            return facets
+        return facets[~on_axis(self.dolfinx, self._midpoints(self.dim - 1, facets.astype(np.int32)))]
+
+    def _surface(self, facets: np.ndarray) -> np.ndarray:
+        """The facets `_off_axis`, for a condition that acts on an area. Collective."""
+        facets = self._off_axis(facets)
+        if not anywhere(self.comm, len(facets)):
+            raise InputError("this is the axis, which has no area and needs no condition")
+        return facets
 
     def _attached(self, facets: np.ndarray) -> np.ndarray:
         """Each facet as a row (cell, its number in that cell). An inner facet is seen from one side."""

@@ -17,6 +17,7 @@ from hvi_dolfinx.fem.data import Data, Formulas, anything, is_scalar
 from hvi_dolfinx.fem.hp import varying_space
 from hvi_dolfinx.fem.motions import bodies_of, pattern_of
 from hvi_dolfinx.fem.nodal_values import NodalValues
+from hvi_dolfinx.fem.rings import divergence
 from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange
 from hvi_dolfinx.meshing import Mesh
@@ -100,8 +101,9 @@ class Diffusion(Model):
             flow = Flow(mesh, space, coefficient("velocity", (mesh.dim,)), conductivity, rule)
             if stabilized:
                 test = v + flow.upwinding(v)
-                if gradient_degree:
-                    lower_order -= ufl.div(conductivity * ufl.grad(w)) * flow.upwinding(v) * rule
+                if gradient_degree or mesh.axisymmetric:
+                    spreading = divergence(mesh.dolfinx, conductivity * ufl.grad(w))
+                    lower_order -= spreading * flow.upwinding(v) * rule
             lower_order += ufl.dot(flow.velocity, ufl.grad(w)) * test * rule
         if not given["reaction"][0].equals(0):
             lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)

@@ -15,6 +15,7 @@ from dolfinx import fem
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import constant, number
 from hvi_dolfinx.fem.data import Data, Formulas, anything
+from hvi_dolfinx.fem.rings import full_gradient
 from hvi_dolfinx.parallel import called
 from hvi_dolfinx.physics.entries import Memory, refuse
 from hvi_dolfinx.physics.kernels import Kernel, kernel_of
@@ -45,11 +46,14 @@ class Material:
     def __init__(self, solid: Any, data: Data, u: fem.Function) -> None:
         self.data = data
         self.u = u
-        self.dim = solid.mesh.dim
+        mesh = solid.mesh
+        self.dim = 3 if mesh.axisymmetric else mesh.dim  # of the strain
         self._degree = 0  # what the moduli add to a quadrature degree
         with under("solid.plane"):
             plane = resolve("plane", solid.plane or "strain", ("strain", "stress"))
             self.plane_stress = plane == "stress"
+            if mesh.axisymmetric and solid.plane is not None:
+                raise InputError("an axisymmetric solid is in neither plane strain nor plane stress")
             if self.plane_stress and self.dim == 3:
                 raise InputError("plane stress is for a 2D mesh")
 
@@ -74,12 +78,13 @@ class Material:
             if self._claimed is not None:
                 self._static = [number(0), number(self._claimed / 2)]
         self._instant = self._static
-        self.stress = self._law(_strain(u))
+        self.stress = self._law(self.strain(u))
 
         self.memory: list[Kernel] = []
         for i, entry in enumerate(solid.memory):
             self._add_memory(solid, entry, f"solid.memory[{i}]")
-        self.dx = ufl.dx(degree=self._degree + (0 if solid.mesh.dolfinx.ufl_cell().is_simplex else 2))
+        constant_strain = mesh.dolfinx.ufl_cell().is_simplex and not mesh.axisymmetric
+        self.dx = ufl.dx(degree=self._degree + (0 if constant_strain else 2))
         self.convex = solid.stress is None and bool(self._instant)
         if self.memory and self.convex:
             data.require(
@@ -125,9 +130,13 @@ class Material:
             return "the memory's implicit term outweighs `monotonicity`: take shorter steps"
         return "no positive least value can be proved of the moduli, as of any given in UFL"
 
+    def strain(self, u: Any) -> Any:
+        """ε(u). On a body of revolution it is 3 × 3, with the hoop strain last."""
+        return ufl.sym(full_gradient(self.data.mesh.dolfinx, u, ufl.grad(u)))
+
     def work(self, v: Any) -> Any:
         """σ : ε(v), the density of the virtual work for the test function v."""
-        return ufl.inner(self.stress, _as_3_by_3(_strain(v)))
+        return ufl.inner(self.stress, _as_3_by_3(self.strain(v)))
 
     def von_mises(self) -> Any:
         """The equivalent stress √(3/2 s : s), with s the deviator of σ."""
@@ -151,7 +160,7 @@ class Material:
             law = self._hooke(lame)
             weight = solid.time._length * kernel.initial
             self._instant = [old + weight * own for old, own in zip(self._instant, lame, strict=False)]
-        self.stress += law(kernel.weight * _strain(self.u) + _strain(kernel.past))
+        self.stress += law(kernel.weight * self.strain(self.u) + self.strain(kernel.past))
         self.memory.append(kernel)
 
     def _stable(self, values: np.ndarray) -> np.ndarray:
@@ -234,10 +243,6 @@ def _completed(own: dict[str, Any], of_solid: dict[str, Any]) -> dict[str, Any]:
     if "lame" in own or "lame" in of_solid:
         return own
     return of_solid | own
-
-
-def _strain(u: Any) -> Any:
-    return ufl.sym(ufl.grad(u))
 
 
 def _as_3_by_3(tensor: Any) -> Any:

@@ -42,8 +42,8 @@ class Integral:
 class Boundary:
     """Conditions on a part of the boundary.
 
-    Diffusion takes a `value`; or an `inflow`, a `law` and bounds. A solid takes a `displacement` and a
-    `traction`.
+    Diffusion takes a `value`; or an `inflow`, a `law` and bounds. A solid takes a `displacement`, a
+    `traction` and a `pressure`.
 
     Args:
         on: The sides, by name or tag.
@@ -56,6 +56,7 @@ class Boundary:
         integral: Bounds on the integral of u over the sides.
         displacement: The prescribed components, of which some may be "free".
         traction: The force per unit area.
+        pressure: Adds the traction -pressure · ν, with ν the outward normal at rest.
         name: The label of the entry's results. By default the sides give it.
     """
 
@@ -70,6 +71,7 @@ class Boundary:
     integral: Integral | None = None
     displacement: Sequence[Value] | None = None
     traction: Sequence[Value] | None = None
+    pressure: Any = None
     name: str | None = None
 
 

@@ -31,7 +31,7 @@ def least_secant(stress: Callable[[Any], Any], data: Data, times: Iterable[float
         times: The moments to try.
     """
     mesh = data.mesh
-    dim = mesh.dim
+    dim = 3 if mesh.axisymmetric else mesh.dim  # of the strain
     first = fem.Constant(mesh.dolfinx, np.zeros((dim, dim)))
     second = fem.Constant(mesh.dolfinx, np.zeros((dim, dim)))
     change = first - second
@@ -44,11 +44,13 @@ def least_secant(stress: Callable[[Any], Any], data: Data, times: Iterable[float
     formula = ufl.as_vector([quotient, ufl.SpatialCoordinate(mesh.dolfinx)[0]])
     midpoint = lagrange(mesh, 0, discontinuous=True).element.interpolation_points
     compiled = compiled_expression(mesh.comm, formula, midpoint, "solid.stress")
-    cells = np.arange(mesh._owned(dim), dtype=np.int32)
+    cells = np.arange(mesh._owned(mesh.dim), dtype=np.int32)
     least = np.inf
     for t in times:
         data.set_time(t)
         for strain in _trial_strains(dim) if len(cells) else ():
+            if mesh.axisymmetric and strain[2, :2].any():
+                continue  # the rings do not twist
             first.value = strain
             second.value = 2 * strain
             quotients = compiled.eval(mesh.dolfinx, cells).reshape(-1, 2)[:, 0]

@@ -76,13 +76,15 @@ class ScalarEntries:
         with under(key):
             entities = self.mesh._select(dim, entry.on, entry.within)
             if isinstance(entry, Boundary):
-                refuse(entry, ("displacement", "traction"), "this key is for a solid")
+                refuse(entry, ("displacement", "traction", "pressure"), "this key is for a solid")
                 if entry.value is not None:
                     refuse(
                         entry,
                         ("inflow", "law", "lower", "upper", "integral"),
                         "has no effect where `value` is prescribed",
                     )
+                else:
+                    entities = self.mesh._surface(entities)
         return PlacedEntry(entry, name, key, dim, entities, measure(self.mesh, dim, entities))
 
     def terms(self, data: Data, upwinding: Any) -> NodalTerms:

@@ -139,6 +139,7 @@ class Solid(Model):
                 raise InputError(
                     "contact acts on the outer boundary, but these facets lie inside the body", "on"
                 )
+            facets = mesh._surface(facets)
             for part, law in (("normal", given.normal), ("friction", given.friction)):
                 if isinstance(law, Law) and "beta" in law._variables and given.bonding is None:
                     raise InputError("the law uses beta, but this entry has no `bonding`", part)
@@ -164,7 +165,7 @@ class Solid(Model):
         return result
 
     def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:
-        """The virtual work of the stress, less that of the body force and the tractions."""
+        """The virtual work of the stress, less that of the body force, the tractions and the pressures."""
         domain = self.mesh.dolfinx
         loads = Loads(space, data, 1)
         body = [] if self.body_force is None else [("solid.body_force", self.body_force, ufl.dx(domain))]
@@ -172,7 +173,12 @@ class Solid(Model):
             with under(key):
                 formulas = data.read(value, (self.mesh.dim,))
             loads.add(formulas, over, key)
-        form = material.work(ufl.TestFunction(space.V)) * material.dx
+        v = ufl.TestFunction(space.V)
+        for key, value, over in supports.pressures:
+            with under(key):
+                formulas = data.read(value)
+            loads.add(formulas, over, key, test=-ufl.dot(ufl.FacetNormal(domain), v))
+        form = material.work(v) * material.dx
         return Residual(space, form, material.u, prepare=data.set_time, loads=loads, key="solid")
 
     def _lower_bound(self, material: Material) -> tuple[ufl.Form, float] | str:
@@ -181,7 +187,7 @@ class Solid(Model):
         if isinstance(least, str):
             return least
         V = material.u.function_space
-        strain, test = (ufl.sym(ufl.grad(each)) for each in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+        strain, test = (material.strain(each) for each in (ufl.TrialFunction(V), ufl.TestFunction(V)))
         return ufl.inner(strain, test) * material.dx, least
 
     def _require_offered(self) -> None:

@@ -1,4 +1,4 @@
-"""A solid's boundary entries: prescribed components and tractions."""
+"""A solid's boundary entries: prescribed components, tractions and pressures."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,8 @@ from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.nodal_values import NodalValues
 from hvi_dolfinx.fem.space import Space, measure, nodes_on
 from hvi_dolfinx.meshing import Mesh
+from hvi_dolfinx.meshing.revolution import on_axis
+from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.physics.entries import Boundary, refuse
 
 
@@ -20,11 +22,14 @@ class Supports:
         mesh: The mesh.
         V: The vector-valued space of the displacement.
         entries: The boundary entries. Where two prescribe the same component, the later one holds.
+            Nothing moves off the axis of a body of revolution, whatever they say.
 
     Attributes:
-        entry_of: For each owned Cartesian component, the last entry that prescribes it, or -1.
+        entry_of: For each owned Cartesian component, the last entry that prescribes it, or -1. One that
+            only the axis holds has the number of entries.
         components: The owned components that are prescribed.
         tractions: The key, the value and the measure of each traction.
+        pressures: The same of each pressure.
     """
 
     def __init__(self, mesh: Mesh, V: fem.FunctionSpace, entries: Sequence[Boundary]) -> None:
@@ -32,20 +37,27 @@ class Supports:
         dim = mesh.dim
         self.entry_of = np.full(space.size, -1)
         self.tractions: list[tuple[str, Any, Any]] = []
+        self.pressures: list[tuple[str, Any, Any]] = []
         self._prescribed: list[tuple[np.ndarray, NodalValues]] = []
+        self._on_axis = dim * np.flatnonzero(on_axis(mesh.dolfinx, space.points))
+        self.entry_of[self._on_axis] = len(entries)
         for k, entry in enumerate(entries):
             key = f"boundary[{k}]"
             with under(key):
                 refuse(
                     entry,
                     ("value", "inflow", "law", "lower", "upper", "integral"),
-                    "this key is for diffusion; a solid takes `displacement` and `traction`",
+                    "this key is for diffusion; a solid takes `displacement`, `traction` and `pressure`",
                 )
                 facets = mesh._select(dim - 1, entry.on, entry.within)
                 displacement = _prescribed_axes(entry.displacement, dim)
-            if entry.traction is not None:
-                ds = measure(mesh, dim - 1, facets)
-                self.tractions.append((f"{key}.traction", entry.traction, ds))
+                if entry.pressure is not None and anywhere(mesh.comm, not np.isin(facets, mesh._outer).all()):
+                    raise InputError(
+                        "these facets lie inside the body, and have no outward normal", "pressure"
+                    )
+                for name, loads in (("traction", self.tractions), ("pressure", self.pressures)):
+                    if (load := getattr(entry, name)) is not None:
+                        loads.append((f"{key}.{name}", load, measure(mesh, dim - 1, mesh._surface(facets))))
             nodes = np.flatnonzero(nodes_on(V, facets))
             for axis, value in displacement.items():
                 components = nodes * dim + axis
@@ -59,6 +71,7 @@ class Supports:
         result = np.zeros(len(self.entry_of))
         for components, values in self._prescribed:
             result[components] = values(t)
+        result[self._on_axis] = 0
         return result[self.components]
 
 

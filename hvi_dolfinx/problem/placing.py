@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.bernstein import Basis, Prescribed
-from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.fem.facets import Facets, wants_bernstein
 from hvi_dolfinx.fem.gradients import PointGradients
 from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
 from hvi_dolfinx.fem.parts import blocks_of, matching
+from hvi_dolfinx.fem.rings import has_hoop
 from hvi_dolfinx.fem.space import Space, scalars_of
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere
@@ -92,7 +93,11 @@ def _bernstein_blocks(sites: list[Site], V: fem.FunctionSpace) -> list[tuple[int
         for site in sites
         if site.term.acts_on != "gradient"
         and (site.term.law is not None or site.term.acts_on == "normal")
-        and needs_bernstein(site.part.V, site.on_facets)
+        and (
+            wants_bernstein(site.part.V)
+            if site.term.acts_on in ("normal", "slip")
+            else needs_bernstein(site.part.V, site.on_facets)
+        )
     ]
     # All components of a vector change together, since a normal or a length mixes them.
     blocks = [block.path for block in blocks_of(V)]
@@ -142,6 +147,8 @@ def _on_gradient(site: Site, space: Space) -> GradientTerm:
         raise InputError(
             "a gradient takes no lower bound, whose set would not be convex", f"{site.key}.lower"
         )
+    if has_hoop(site.mesh.dolfinx, site.part.V.value_shape):
+        raise InputError("on an axisymmetric mesh, a term on the gradient is for a scalar", site.key)
     gradients = PointGradients(space, site.part, site.measure(), site.key)
     return GradientTerm(site.name, site.key, gradients, site.term.law, site.term.upper)
 
@@ -168,6 +175,8 @@ def _along_sides(sites: list[Site], basis: Basis, prescribed: np.ndarray) -> Con
     for site in sites:
         _require_along_side(site, part.path)
         facets = site.facets()
+        with under(f"{site.key}.measure"):
+            facets = mesh._surface(facets)
         for others, group in groups:
             if site.term.acts_on not in group and not anywhere(mesh.comm, not np.array_equal(facets, others)):
                 group[site.term.acts_on] = site

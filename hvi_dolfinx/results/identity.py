@@ -116,6 +116,8 @@ def _fingerprint(mesh: Mesh) -> dict[str, Any]:
         return float(total(mesh.comm, np.sum((1 + scaled @ np.sqrt([2, 3, 5])[: len(axes)]) ** 3)))
 
     result = {"low": low, "high": high, "cells": moment(mesh.dim, np.arange(mesh._owned(mesh.dim)))}
+    if mesh.axisymmetric:
+        result["axisymmetric"] = True
     if mesh._lines is None:
         for kind, dim in (("regions", mesh.dim), ("sides", mesh.dim - 1)):
             groups = getattr(mesh._grouped, kind)

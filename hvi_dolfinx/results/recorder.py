@@ -250,6 +250,7 @@ class Recorder:
             "case": self.source.name,
             "model": run.problem.kind,
             "dim": self.model.mesh.dim,
+            "axisymmetric": self.model.mesh.axisymmetric,
             "dofs": self.comm.allreduce(run.space.size),
             "ranks": self.comm.size,
             "path": run.solver.path if run.state.solution else "none",

@@ -14,8 +14,10 @@ from hvi_dolfinx.expressions.tree import live, located
 from hvi_dolfinx.fem.bernstein import Prescribed
 from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.nodal_values import Converter, LiveValues, NodalValues
+from hvi_dolfinx.fem.rings import from_nearest
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.laws import Law
+from hvi_dolfinx.meshing.revolution import is_axisymmetric, on_axis
 from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
 from hvi_dolfinx.solver.multipliers import selections
@@ -124,10 +126,18 @@ class NodalTerm:
         given = located(self.space.points[self.nodes] if names else np.empty((0, 3)), t) | self.coefficients()
         return NodalLaw(self.law, self.unknowns, self.weights, {name: given[name] for name in names})
 
+    def _resolved(self, multipliers: np.ndarray) -> np.ndarray:
+        """Above degree 1 a node on the axis may have next to no weight to divide its force by."""
+        V = self.space.V
+        if not is_axisymmetric(V.mesh) or V.ufl_element().embedded_superdegree == 1:
+            return multipliers
+        points = self.space.points[self.nodes]
+        return from_nearest(self.space.comm, points, multipliers, on_axis(V.mesh, points))
+
     def function(self, multipliers: np.ndarray) -> fem.Function:
         """The field with these multipliers at the nodes, and zero elsewhere."""
         spread = np.zeros(self.space.size)
-        spread[self.nodes] = multipliers
+        spread[self.nodes] = self._resolved(multipliers)
         return self.space.function(spread, f"multiplier_{self.name}")
 
     def trace(self, argument: str, values: np.ndarray, multipliers: np.ndarray, t: float) -> Trace:
@@ -139,7 +149,7 @@ class NodalTerm:
             law=self.law,
             points=self.space.points[self.nodes],
             values=values,
-            multipliers=multipliers,
+            multipliers=self._resolved(multipliers),
             lower=self.lower(t) if self.lower else np.full(len(self.nodes), -np.inf),
             upper=self.upper(t) if self.upper else np.full(len(self.nodes), np.inf),
             variables=dict(self.nodal_law(t).variables) if self.law else {},
