@@ -68,7 +68,8 @@ def solve(args: Namespace) -> str:
         + "{ranks} rank(s), {seconds:.1f} s".format(**summary),
     ]
     if case.model.time:
-        lines.append("  {steps} steps to t = {time:g}".format(**summary))
+        cut = f", {summary['cut_steps']} of them cut" if summary["cut_steps"] else ""
+        lines.append("  {steps} steps to t = {time:g}".format(**summary) + cut)
     if summary["energy"] is not None:
         kind = "a local minimiser" if summary["stable"] else "not a minimiser"
         lines.append(f"  energy {summary['energy']:.8g}, {kind}")

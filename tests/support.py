@@ -6,7 +6,10 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -17,6 +20,7 @@ import hvi_dolfinx as hvi
 from hvi_dolfinx.cases.bundled import find_case
 from hvi_dolfinx.cases.case import load_case
 from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.problem.problem import Problem
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
@@ -111,3 +115,19 @@ def two_blocks(folder):
     """
     on_root(COMM, lambda: (folder / "blocks.geo").write_text(text))
     return hvi.Mesh(file=folder / "blocks.geo")
+
+
+@contextmanager
+def failing(*spans):
+    """Let every attempt that covers one of these spans of time fail, after it has done all its work."""
+    attempt = Problem.attempt
+
+    def watched(problem, state, t, dt):
+        result = attempt(problem, state, t, dt)
+        if any(state.time <= start + 1e-12 and end <= t + 1e-12 for start, end in spans):
+            raise hvi.ConvergenceError("too long")
+        return result
+
+    with mock.patch.object(Problem, "attempt", watched), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* was cut into")
+        yield

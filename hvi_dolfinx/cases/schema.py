@@ -231,6 +231,7 @@ class Time(Table):
     initial: Any = None
     scheme: Name = None
     stages: Count = None
+    cuts: Annotated[Any, Whole(least=0, most=20)] = None
 
 
 class Solver(Table):

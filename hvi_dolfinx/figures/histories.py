@@ -10,8 +10,9 @@ from hvi_dolfinx.figures.reading import FieldRoles
 from hvi_dolfinx.figures.style import WIDTH, NamedFigure, label_axes, legend, limits, new_figure, plain
 
 _NEWTON_STEPS = "Newton steps"
+_SUBSTEPS = "substeps"
 _REACTIONS = "reaction force"
-_SOLVER_COLUMNS = {"iterations": _NEWTON_STEPS, "residual": "certificate"}
+_SOLVER_COLUMNS = {"iterations": _NEWTON_STEPS, "residual": "certificate", "substeps": _SUBSTEPS}
 _TERM_PREFIXES = {"reaction_": _REACTIONS, "contact_measure": "size of the contact set"}
 _MOST_LINES = 10  # in a panel; as many as there are colours
 _MOST_PANELS = 3  # with one label
@@ -25,6 +26,8 @@ def history_figure(history: dict[str, np.ndarray], roles: FieldRoles) -> NamedFi
         roles: The names of the fields, which the names of the columns refer to.
     """
     names = [name for name in history if name not in ("step", "time")]
+    if "substeps" in history and (history["substeps"] == 1).all():  # no step was cut
+        names.remove("substeps")
     panels = []
     for label, columns in grouped_columns(names, roles).items():
         for start in range(0, min(len(columns), _MOST_PANELS * _MOST_LINES), _MOST_LINES):
@@ -99,7 +102,7 @@ def _draw_panel(axes: Axes, label: str, time: np.ndarray, columns: dict[str, np.
         entries.append((line, plain(name.removeprefix("reaction_"), 24)))
     label_axes(axes, "t", plain(label))
     axes.set_ylim(limits(columns.values(), 0.06))
-    if label == _NEWTON_STEPS:
+    if label in (_NEWTON_STEPS, _SUBSTEPS):
         axes.set_ylim(0, max(axes.get_ylim()[1], 1))
         axes.locator_params(axis="y", integer=True, min_n_ticks=2)
     if len(columns) > 1 or label == _REACTIONS:

@@ -85,6 +85,10 @@ def _add_banners(page: Page, summary: dict[str, Any]) -> None:
     if summary.get("axisymmetric"):
         section = "The figures show the section of a body of revolution, with x as the radius"
         page.banner("note", f"{section}. Forces and measures are totals over the ring.")
+    if count := summary.get("cut_steps"):
+        page.banner(
+            "note", f"{_formatted(count)} of the steps failed as a whole, and were cut into substeps."
+        )
     if width := summary.get("regularization"):
         ramps = f"ramps of width {_formatted(width)}"
         page.banner("note", f"The laws were solved with {ramps} in place of their jumps.")

@@ -155,18 +155,25 @@ class FullMemory(_Memory):
         return replace(steps, blocks=(*kept.blocks, np.array(steps.rest)), rest=())
 
     def arrays(self, value: History) -> KeyedArrays:
-        """One array for each step."""
+        """One array for each step; and if any was cut, one with all their ends and lengths."""
         kept = value.kept
         steps = [*(u for block in kept.blocks for u in block), *kept.rest]
-        return {f"{self.name}-{j}": self.space.keyed(u[: self.space.owned]) for j, u in enumerate(steps)}
+        result = {f"{self.name}-{j}": self.space.keyed(u[: self.space.owned]) for j, u in enumerate(steps)}
+        if any(length != self.time._length for length in kept.lengths):
+            result[f"{self.name}-steps"] = (np.arange(2), np.array([kept.ends, kept.lengths]))
+        return result
 
     def restored(self, read: Reader, number: int) -> History:
         """The displacements of the first `number` steps from a checkpoint."""
         cartesian = Space(self.space.V)
+        ends = [self.time._at(j + 1) for j in range(number)]
+        lengths = [self.time._length] * number
+        if f"{self.name}-steps" in read:
+            ends, lengths = read(f"{self.name}-steps", np.arange(2)).tolist()
         kept = _Steps()
-        for j in range(number):
+        for j, (end, length) in enumerate(zip(ends, lengths, strict=True)):
             x = read(f"{self.name}-{j}", self.space.node_keys).ravel()
-            step = Step(x, self.time._at(j), self.time._at(j + 1), self.time._length)
+            step = Step(x, end - length, end, length)
             kept = self._recorded(kept, step, cartesian.function(x, "u").x.array.copy())
         return self._history(kept)
 

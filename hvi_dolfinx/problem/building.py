@@ -33,6 +33,10 @@ from hvi_dolfinx.terms.user_state import FunctionVariable, StepLength
 # The names that the output has of its own, without and with terms along a normal or a slip.
 _TAKEN = re.compile(r"u(_\d+)*|point|contact|multiplier_.*|[xyz]")
 _TAKEN_BY_CONTACT = ("pressure", "status", "tangential_traction")
+_FIXED_STEP = (
+    "The state variables were updated after each substep. If your forms or updates hold the length of a "
+    "step, the result is wrong: pass that Constant as `dt`"
+)
 
 
 def built(given: Arguments, geometry: np.ndarray) -> Problem:
@@ -97,6 +101,7 @@ def built(given: Arguments, geometry: np.ndarray) -> Problem:
         initial=partial(_initial, given, space),
         inspect=inspect,
         restored=place,
+        cut_caveat=_FIXED_STEP if given.state and given.dt is None else "",
         constant=not depends_on([residual.derivative, *masses], given.t),
         constant_mass=not depends_on(masses, given.t),
         knowledge=Knowledge(doubt=_doubt(given, residual, placement)),

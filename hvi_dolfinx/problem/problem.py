@@ -64,7 +64,8 @@ class Problem:
         initial: Gives the unknowns to start from at a time.
         constant, constant_mass: Whether no matrix, and whether the mass, depends on time.
         inspect: Is shown the unknowns of each certified attempt, to warn of them for instance.
-        restored: Is shown the unknowns that a checkpoint gave.
+        restored: Is shown the unknowns that a checkpoint gave, and those that a failed step goes back to.
+        cut_caveat: What a user should check if a step is cut, as a sentence.
     """
 
     _: KW_ONLY
@@ -86,6 +87,7 @@ class Problem:
     constant_mass: bool = False
     inspect: Callable[[np.ndarray], object] | None = None
     restored: Callable[[np.ndarray], object] | None = None
+    cut_caveat: str = ""
     knowledge: Knowledge = Knowledge()
 
     @property
@@ -186,6 +188,12 @@ class Problem:
         is_static_start = self.time is not None and dt == 0
         number = state.step if is_static_start else state.step + 1
         return State(number, t, solution.x, values, solution, trials)
+
+    def restart(self, state: State) -> None:
+        """Get ready to go on from a state as from a checkpoint, with nothing left of the last attempts."""
+        self.stepper.solver.restart()
+        if self.restored:
+            self.restored(state.x)
 
     def load_variables(self, values: dict[str, Any]) -> None:
         """Put the values of the state variables, by name, into the forms and the laws."""

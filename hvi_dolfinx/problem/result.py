@@ -29,6 +29,7 @@ class Result:
         energy: The discrete energy, with j(0) = 0; in an evolution, the one that this step minimises. None if
             the problem has none.
         stable: Whether u is a local minimiser of that energy; None if there is none.
+        cut_steps: The number of steps so far that failed as a whole, and were taken in substeps.
     """
 
     u: Any
@@ -43,6 +44,7 @@ class Result:
     algebraic_error: float = 0.0
     energy: float | None = None
     stable: bool | None = None
+    cut_steps: int = 0
 
     def at(self, points: Any) -> np.ndarray:
         """u at a list of points, on every rank. Collective.

@@ -7,7 +7,8 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.expressions.callables import reporting_failures
-from hvi_dolfinx.parallel import agreed, anywhere, total
+from hvi_dolfinx.parallel import agreed, anywhere, total, warn
+from hvi_dolfinx.problem.cutting import Taken, take_step
 from hvi_dolfinx.problem.outputs import Outputs
 from hvi_dolfinx.problem.problem import Problem
 from hvi_dolfinx.problem.result import Result
@@ -25,7 +26,9 @@ class Run:
     Attributes:
         schedule: The steps; None for a stationary problem.
         state: The last accepted one.
-        iterations: The Newton steps so far.
+        iterations: The Newton steps so far, in the solves that succeeded.
+        substeps: Those that the last step was cut into; 1 if it was not cut.
+        cut_steps: The number of steps so far that were cut.
         residual, algebraic_error: The largest so far.
     """
 
@@ -41,6 +44,8 @@ class Run:
             self.state = problem.given_state(start)
             problem.constraints(start)  # to refuse bad terms before anything is solved or written
         self.iterations = 0
+        self.substeps = 1
+        self.cut_steps = 0
         self.residual = 0.0
         self.algebraic_error = 0.0
 
@@ -70,21 +75,33 @@ class Run:
             self._accept(state)
 
     def advance(self) -> None:
-        """Take the next step. If it fails, the run stays as it was."""
+        """Take the next step, in substeps if need be. If it fails even so, the run stays as it was."""
         if self.schedule:
-            t = self.schedule._at(self.step + 1)
-            dt = self.schedule._length
-            place = f"step {self.step + 1} of {self.steps} (t = {t:g})"
+            place = f"step {self.step + 1} of {self.steps} (t = {self.schedule._at(self.step + 1):g})"
         else:
-            t = self.time
-            dt = 0.0
             place = "the stationary solve (step 1 of 1)"
         try:
             with reporting_failures(self.comm):
-                state = self.problem.attempt(self.state, t, dt)
+                if self.schedule:
+                    taken = take_step(self.problem, self.state)
+                else:
+                    taken = Taken(self.problem.attempt(self.state, self.time, 0.0))
         except ConvergenceError as error:
             raise ConvergenceError(f"{place}: {error}") from None
-        self._accept(state)
+        if taken.cause and not self.cut_steps:
+            self._warn_of_cut(place, taken)
+        self.substeps = taken.substeps
+        self.cut_steps += taken.substeps > 1
+        self._accept(taken.state)
+
+    def _warn_of_cut(self, place: str, taken: Taken) -> None:
+        sentences = [
+            f"{place} was cut into {taken.substeps} substeps, which all converged (time.cuts)",
+            f"As a whole it failed: {taken.cause}",
+            "Later cuts are counted without a warning",
+            self.problem.cut_caveat,
+        ]
+        warn(self.comm, ". ".join(filter(None, sentences)))
 
     def _accept(self, state: State) -> None:
         self.state = state
@@ -124,6 +141,7 @@ class Run:
             totals=outputs.totals(state),
             algebraic_error=self.algebraic_error,
             energy=energy,
+            cut_steps=self.cut_steps,
             stable=state.solution.stable if state.solution else None,
         )
 

@@ -25,7 +25,7 @@ from hvi_dolfinx.terms.state import KeyedArrays
 
 FORMAT = 1
 _HEADER: dict[str, type] = {"residual": float, "algebraic_error": float, "snapshots": list, "settings": dict}
-_HEADER |= dict.fromkeys(("parts", "step", "steps", "iterations"), int)
+_HEADER |= dict.fromkeys(("parts", "step", "steps", "cut_steps", "iterations"), int)
 
 
 def node_points(run: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +59,7 @@ def write_checkpoint(path: Path, run: Run, header: dict[str, Any]) -> None:
     """
     comm = run.comm
     state = {"points": node_points(run)} | _orientations(run) | run.arrays()
-    counts = ("step", "steps", "iterations", "residual", "algebraic_error")
+    counts = ("step", "steps", "cut_steps", "iterations", "residual", "algebraic_error")
     header = {key: getattr(run, key) for key in counts} | header
     with agreed(comm):
         if comm.rank:
@@ -99,11 +99,17 @@ class Checkpoint:
             self.header: dict[str, Any] = json.loads(self._archive.read("header.json"))
             if (written := self.header["format"]) > FORMAT:
                 raise InputError(f"{path} has format {written}, and this hvi reads {FORMAT}: upgrade it")
-            self.header.setdefault("algebraic_error", 0.0)  # not every file of format 1 has it
+            self.header.setdefault("algebraic_error", 0.0)  # not every file of format 1 has these
+            self.header.setdefault("cut_steps", 0)
             for key, kind in _HEADER.items():
                 if not isinstance(self.header[key], kind):
                     raise ValueError(f"its header has a wrong {key}")
-        self._unread = {name.split("/")[0] for name in self._archive.namelist() if "/" in name}
+        self._names = {name.split("/")[0] for name in self._archive.namelist() if "/" in name}
+        self._unread = set(self._names)
+
+    def __contains__(self, name: str) -> bool:
+        """Whether there is an array of that name."""
+        return name in self._names
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -117,7 +123,7 @@ class Checkpoint:
                     f"{self.path} is damaged ({str(error)[:100]}): start again with --overwrite"
                 ) from None
 
-    def read(self, name: str, keys: np.ndarray) -> np.ndarray:
+    def __call__(self, name: str, keys: np.ndarray) -> np.ndarray:
         """The rows of an array for these keys."""
         order = np.argsort(keys)
         found = np.zeros(len(keys), bool)
@@ -142,17 +148,18 @@ class Checkpoint:
     def restore(self, run: Run) -> None:
         """Put the stored state into a run of the same problem."""
         for name, (keys, turns) in _orientations(run).items():
-            if anywhere(self.comm, (self.read(name, keys) != turns).any()):
+            if anywhere(self.comm, (self(name, keys) != turns).any()):
                 raise InputError(
                     f"an element of this problem depends on the partition: resume on {self.header['parts']} "
                     "rank(s), with the same mesh"
                 )
         points = node_points(run)[1]
         # The keys follow the numbering of the cells, which another Gmsh or DOLFINx may change.
-        moved = largest(self.comm, np.abs(self.read("points", run.space.node_keys) - points))
+        moved = largest(self.comm, np.abs(self("points", run.space.node_keys) - points))
         if moved > 1e-12 * largest(self.comm, np.abs(points)):
             raise InputError(f"{self.path} was written on another mesh, or another numbering of its nodes")
-        run.restore(self.header["step"], self.read)
+        run.restore(self.header["step"], self)
+        run.cut_steps = self.header["cut_steps"]
         run.iterations = self.header["iterations"]
         run.residual = self.header["residual"]
         run.algebraic_error = self.header["algebraic_error"]

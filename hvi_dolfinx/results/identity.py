@@ -22,8 +22,8 @@ from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import largest, smallest, total
 from hvi_dolfinx.stepping import Tableau, Time
 
-# These say how far a run goes and how often it is saved, not what it computes.
-_EXEMPT = ("time.end", "time.steps", "time.step", "output.checkpoint_seconds")
+# These say how far a run goes, how hard it tries and how often it is saved, not what it computes.
+_EXEMPT = ("time.end", "time.steps", "time.step", "time.cuts", "output.checkpoint_seconds")
 STEP_LENGTH = "the length of a step"
 _OPAQUE = "(not comparable)"  # a UFL coefficient, or a function whose formula is not known
 

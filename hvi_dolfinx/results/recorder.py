@@ -219,6 +219,8 @@ class Recorder:
             "residual": run.state.solution.residual,
         }
         row |= run.outputs().totals(run.state) | self.probes.columns()
+        if run.schedule:
+            row["substeps"] = run.substeps
         with agreed(self.comm):
             if self.history:
                 self.history.append(row)
@@ -256,6 +258,7 @@ class Recorder:
             "path": run.solver.path if run.state.solution else "none",
             "time": run.time,
             "steps": run.step,
+            "cut_steps": run.cut_steps,
             "iterations": run.iterations,
             "residual": run.residual if run.step else None,
             "algebraic_error": run.algebraic_error if run.step else None,

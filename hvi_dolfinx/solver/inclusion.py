@@ -106,6 +106,10 @@ class InclusionSolver:
         """Those issued so far of PETSc options that had no effect. They are the same on all ranks."""
         return tuple(self._paths.user.warnings)
 
+    def restart(self) -> None:
+        """Drop the factors and the choices of earlier solves, such as the caution that a failure brought."""
+        self._paths.reset()
+
     def smoothed(self, true: Constraints) -> Constraints:
         """The constraints that are really solved: the true ones, unless a fixed regularisation is set."""
         if self.options.regularization is None:

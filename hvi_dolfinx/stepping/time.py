@@ -11,6 +11,7 @@ from hvi_dolfinx.stepping.tableaux import Tableau
 
 SCHEMES = ("backward-euler", "radau-iia", "lobatto-iiic", "truncation", "implicit-truncation", "projection")
 MAX_STEPS = 10**9
+MAX_CUTS = 20  # with the most steps, a substep then still has its own time in double precision
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,7 @@ class Time:
         scheme: "backward-euler", "radau-iia", "lobatto-iiic", a `Tableau`, or "truncation" and its
             relatives "implicit-truncation" and "projection".
         stages: For the two Runge-Kutta families.
+        cuts: How many times a step that fails may be halved. With 0, it ends the run at once.
 
     Raises:
         InputError: If the interval is empty, or the steps or the scheme are not valid.
@@ -38,12 +40,16 @@ class Time:
     initial: Any = None
     scheme: str | Tableau = "backward-euler"
     stages: int = 2
+    cuts: int = 6
 
     def __post_init__(self) -> None:
         if not self._start < self._end:
             raise InputError(f"the end ({self._end:g}) must come after the start ({self._start:g})", "end")
         if not 1 <= self._count <= MAX_STEPS:
             raise InputError(f"there must be 1 to {MAX_STEPS:.0e} steps, not {self._count}", "steps")
+        whole = isinstance(self.cuts, numbers.Integral) and not isinstance(self.cuts, bool)
+        if not whole or not 0 <= self.cuts <= MAX_CUTS:
+            raise InputError(f"expected a whole number from 0 to {MAX_CUTS}, not {self.cuts!r}", "cuts")
         if not isinstance(self.scheme, Tableau):
             with under("scheme"):
                 object.__setattr__(self, "scheme", resolve("scheme", self.scheme, SCHEMES))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +12,18 @@ from hvi_dolfinx.solver import Solution
 
 # Arrays by name. Each has a row per key, and keys that do not depend on the number of ranks.
 type KeyedArrays = dict[str, tuple[np.ndarray, np.ndarray]]
-type Reader = Callable[[str, np.ndarray], np.ndarray]  # the rows of a stored array, for these keys
+
+
+class Reader(Protocol):
+    """The arrays of a checkpoint."""
+
+    def __call__(self, name: str, keys: np.ndarray) -> np.ndarray:
+        """The rows of an array for these keys. Collective."""
+        ...
+
+    def __contains__(self, name: str) -> bool:
+        """Whether there is an array of that name."""
+        ...
 
 
 @dataclass(frozen=True)
