@@ -26,7 +26,8 @@ _DEPTHS: Counter[int] = Counter()  # how many `guarded` blocks are open, by thei
 def agreed(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raises on any, be it by `sys.exit`.
 
-    All ranks get the error of the first one that failed. Collective; the block must not communicate.
+    All ranks get the error of the first one that failed, as a RuntimeError if it has to be sent and cannot be
+    pickled. Collective; the block must not communicate.
     """
     failure: BaseException | None = None
     try:
@@ -37,17 +38,22 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         failure = error
     if not anywhere(comm, failure is not None):
         return
-    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
-    shared = comm.bcast(_portable(failure), root=first)
+    told = comm.allgather("" if failure is None else f"{type(failure).__name__}: {failure}")
+    if failure is not None and len(set(told)) == 1:
+        raise failure
+    first = next(rank for rank, text in enumerate(told) if text)
+    shared = comm.bcast(_copied(failure), root=first)
+    if shared is None:  # all ranks must get one type, or an `except` would part them
+        raise RuntimeError(told[first]) from failure
     raise failure if failure is not None and comm.rank == first else shared
 
 
-def _portable(error: BaseException | None) -> BaseException | None:
-    """The error as it can be sent to another rank."""
+def _copied(error: BaseException | None) -> BaseException | None:
+    """The error as another rank would receive it; None if it cannot be sent."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
+        return None
 
 
 @contextmanager

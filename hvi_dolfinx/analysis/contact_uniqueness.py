@@ -22,7 +22,7 @@ from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import located, restricted
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.laws.slopes import steepest
-from hvi_dolfinx.parallel import largest
+from hvi_dolfinx.parallel import agreed, largest
 from hvi_dolfinx.problem.problem import Problem
 from hvi_dolfinx.solver.algebra import diagonal_matrix
 from hvi_dolfinx.solver.spectrum import Pencil
@@ -139,14 +139,17 @@ def _constants(problem: Problem, contact: ContactTerms) -> list[_Constants]:
             # A regularised law is no steeper than the true one, but a ramp may reach in across the gap.
             gap = None if problem.options.regularization else contact.bounds[k].get("upper")
             upper = unlimited if gap is None else np.fmin(unlimited, gap.over(times).high)
-            lipschitz = steepest(entry.normal, box, -unlimited, upper, either_way=True)
+            with agreed(contact.comm):
+                lipschitz = steepest(entry.normal, box, -unlimited, upper, either_way=True)
         if (law := contact.friction_laws[k]) is not None:
             friction = law._mirrored()
             # In the slip itself, a law of its stretched length is steeper by the square of the stretch.
             stretches = np.linalg.eigvalsh(contact.nodes.stretch[contact.nodes.side[own]])
             factor = largest(contact.comm, stretches) ** 2
-            alpha = factor * steepest(friction, box, np.zeros(len(own)), unlimited)
-            growth = factor * steepest(friction, box, np.full(len(own), _FAR), unlimited, either_way=True)
+            with agreed(contact.comm):
+                alpha = factor * steepest(friction, box, np.zeros(len(own)), unlimited)
+                far = np.full(len(own), _FAR)
+                growth = factor * steepest(friction, box, far, unlimited, either_way=True)
         result.append(_Constants(*(largest(contact.comm, each) for each in (lipschitz, alpha, growth))))
     return result
 

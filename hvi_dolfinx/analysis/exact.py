@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.calculus import derivative
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.fem.data import Data, anything
 from hvi_dolfinx.fem.norms import H1, L2, MAX, IntegralNorms, NormKind
@@ -37,8 +37,8 @@ class ExactError:
         self.data = Data(mesh)
         with under("exact.u"):
             _require_comparable(mesh, space, exact)
-            with agreed(mesh.comm):
-                self.formulas = [expression(each) for each in (exact if space.V.value_shape else [exact])]
+            components = exact if space.V.value_shape else [exact]
+            self.formulas = [agreed_expression(mesh.comm, each) for each in components]
             self._exact = self.data.tensor(self.formulas, (space.block,))
         if not any("t" in each.variables for each in self.formulas):
             self.data.require(self.formulas, anything, "", "exact.u")

@@ -17,7 +17,7 @@ from hvi_dolfinx.analysis.verdict import Verdict
 from hvi_dolfinx.expressions.intervals import Interval
 from hvi_dolfinx.expressions.tree import located, restricted
 from hvi_dolfinx.laws.slopes import steepest
-from hvi_dolfinx.parallel import anywhere, largest
+from hvi_dolfinx.parallel import agreed, anywhere, largest
 from hvi_dolfinx.problem.run import Run
 from hvi_dolfinx.solver import AffineOperator
 from hvi_dolfinx.solver.algebra import diagonal, diagonal_matrix, from_rows, is_symmetric, rows_of
@@ -95,8 +95,10 @@ class NodalCheck:
         moving = self.free[term.unknowns] & (lower < upper)
         places = restricted(located(term.space.points[term.nodes]) | term.coefficients(), moving)
         variables = {name: Interval.point(values) for name, values in places.items()} | {"t": self.span}
-        law = term.law.regularized(width) if width else term.law
-        return largest(self.comm, steepest(law, variables, lower[moving], upper[moving]))
+        with agreed(self.comm):
+            law = term.law.regularized(width) if width else term.law
+            alpha = steepest(law, variables, lower[moving], upper[moving])
+        return largest(self.comm, alpha)
 
     @property
     def _varies(self) -> bool:

@@ -3,6 +3,7 @@
 from hvi_dolfinx.analysis.contact_uniqueness import examine_contact
 from hvi_dolfinx.analysis.nodal_uniqueness import NodalCheck
 from hvi_dolfinx.analysis.verdict import Verdict
+from hvi_dolfinx.parallel import guarded
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.run import Run
 
@@ -17,6 +18,7 @@ def examine(run: Run) -> Verdict:
     knowledge = run.problem.knowledge
     if knowledge.doubt:
         return Verdict(None, knowledge.doubt)
-    verdict = examine_contact(run.problem) if knowledge.lower_bound else NodalCheck(run).verdict()
-    run.problem.load(run.state)
+    with guarded(run.comm):
+        verdict = examine_contact(run.problem) if knowledge.lower_bound else NodalCheck(run).verdict()
+        run.problem.load(run.state)
     return verdict

@@ -92,6 +92,8 @@ class UntracedFunction:
 
     Attributes:
         inputs: The variables whose values a call takes, in order.
+        obstacle: That error, in words.
+        has_integrand: Whether `integrand` gives a formula.
     """
 
     def __init__(
@@ -103,8 +105,9 @@ class UntracedFunction:
     ) -> None:
         self._function = function
         self._parameters = parameters
-        self._obstacle = _described(obstacle)
+        self.obstacle = _described(obstacle)
         self._almost_everywhere = almost_everywhere
+        self.has_integrand = almost_everywhere is not None
         self._x_is_a_point = "x" in parameters and "y" not in parameters and "z" not in parameters
         self._warned = False
         self.inputs = [*parameters, "y", "z"] if self._x_is_a_point else parameters
@@ -131,7 +134,7 @@ class UntracedFunction:
         """
         if self._almost_everywhere is None:
             raise InputError(
-                f"this function must go into a form, but its formula cannot be traced ({self._obstacle}): "
+                f"this function must go into a form, but its formula cannot be traced ({self.obstacle}): "
                 "write it with arithmetic, NumPy's or UFL's elementary functions and numpy.where, or as a "
                 "string"
             )

@@ -12,7 +12,8 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.expressions import Expression, apply, expression, number, variable
+from hvi_dolfinx.expressions import Expression, apply, number, variable
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.enclosures import enclose
 from hvi_dolfinx.expressions.extremes import upper_bound
 from hvi_dolfinx.expressions.forms import to_ufl
@@ -81,7 +82,7 @@ class Data:
 
     def _scalar(self, value: Any) -> Expression:
         if not hasattr(value, "ufl_shape"):
-            return expression(value)
+            return agreed_expression(self.comm, value)
         name = f"ufl {len(self._symbols)}"
         self._symbols[name] = value
         return variable(name)

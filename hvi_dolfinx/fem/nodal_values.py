@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
+from hvi_dolfinx.expressions.collective import require_traced_alike
 from hvi_dolfinx.expressions.convert import present_values
 from hvi_dolfinx.expressions.enclosures import enclose
 from hvi_dolfinx.expressions.intervals import Interval
@@ -113,6 +114,8 @@ class NodalValues:
                 raise InputError("expected a scalar")
             with agreed(space.comm):
                 self._formula = expression(value, keep_live=True)
+            if anywhere(space.comm, live(self._formula.variables)):  # these are compiled together
+                require_traced_alike(space.comm, [self._formula])
             self._coefficients = LiveValues(self._formula.variables, space, nodes)
         self.sources = [name.source for name in live(self._formula.variables)]
         self.steady = not anywhere(space.comm, self.sources or "t" in self._formula.variables)

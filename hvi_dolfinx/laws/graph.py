@@ -37,6 +37,7 @@ class Graph(ABC):
     """
 
     variables: frozenset[str] = frozenset()
+    formulas: tuple[Expression, ...] = ()  # of the breaks and the pieces, unless it is a table
 
     @property
     @abstractmethod
@@ -143,7 +144,8 @@ class FormulaGraph(Graph):
         self._breaks = breaks
         self._pieces = pieces
         self._described_pieces = described_pieces or pieces
-        self.variables = frozenset().union(*(each.variables for each in (*breaks, *pieces)))
+        self.formulas = (*breaks, *pieces)
+        self.variables = frozenset().union(*(each.variables for each in self.formulas))
 
     @property
     def breaks(self) -> list[Expression]:

@@ -22,7 +22,7 @@ from hvi_dolfinx.meshing.grid_lines import checked_lines, divisions, lines_throu
 from hvi_dolfinx.meshing.groups import Group, GroupedMesh
 from hvi_dolfinx.meshing.memory import require_room
 from hvi_dolfinx.meshing.revolution import is_axisymmetric, make_axisymmetric, on_axis
-from hvi_dolfinx.parallel import anywhere, lasting
+from hvi_dolfinx.parallel import agreed, anywhere, lasting
 
 type On = str | int | Sequence[str | int]
 
@@ -252,9 +252,10 @@ class Mesh:
         if within is None:
             return chosen
         with under("within"), reporting_failures(self.comm):
-            condition = expression(within, COORDINATES)
-            is_met = np.nan_to_num(condition(located(self._midpoints(dim, chosen)))) != 0
-            chosen = chosen[np.broadcast_to(is_met, chosen.shape)]
+            midpoints = located(self._midpoints(dim, chosen))
+            with agreed(self.comm):
+                is_met = np.nan_to_num(expression(within, COORDINATES)(midpoints)) != 0
+                chosen = chosen[np.broadcast_to(is_met, chosen.shape)]
             if not anywhere(self.comm, len(chosen)):
                 entity = "cell" if dim == self.dim else "facet"
                 raise InputError(

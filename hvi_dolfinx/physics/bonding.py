@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.expressions import expression
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import located
 from hvi_dolfinx.fem.facets import remoteness
 from hvi_dolfinx.fem.sharing import new_function
-from hvi_dolfinx.parallel import anywhere, total, warn
+from hvi_dolfinx.parallel import agreed, anywhere, total, warn
 from hvi_dolfinx.physics.entries import Bonding
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.state import KeyedArrays, Reader, Step, Variable
@@ -43,10 +43,11 @@ class BondingField(Variable[np.ndarray]):
         self.comm = contact.comm
         self._u = new_function(contact.nodes.space.V)
         with under(f"{self.key}.rate"):
-            self.rate = expression(bonding.rate, ("un", "ut", "beta", *SPACE_TIME))
+            self.rate = agreed_expression(self.comm, bonding.rate, ("un", "ut", "beta", *SPACE_TIME))
         with under(f"{self.key}.initial"):
-            initial = expression(bonding.initial)
-            values = self._facet_means(initial(self._at_gauss_points(start)))
+            initial = agreed_expression(self.comm, bonding.initial)
+            with agreed(self.comm):
+                values = self._facet_means(initial(self._at_gauss_points(start)))
             if anywhere(self.comm, not _within_unit_interval(values)):
                 raise InputError("must lie between 0 and 1")
         self._initial = np.clip(values, 0, 1)
@@ -80,7 +81,8 @@ class BondingField(Variable[np.ndarray]):
         t = step.start
         un, ut = self._normal_and_slip(step.x)
         variables = self._at_gauss_points(t) | {"un": un, "ut": ut, "beta": value[:, None]}
-        new = value + step.length * self._facet_means(self.rate(variables))
+        with agreed(self.comm):
+            new = value + step.length * self._facet_means(self.rate(variables))
         if anywhere(self.comm, not np.isfinite(new).all()):
             raise InputError(f"the rate is not finite when t = {t:g}", f"{self.key}.rate")
         if not self._warned and anywhere(self.comm, not _within_unit_interval(new)):

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 
 from hvi_dolfinx.errors import InputError, resolve, under
-from hvi_dolfinx.expressions import Value, constant, expression
+from hvi_dolfinx.expressions import Value, constant
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.fem.assembly import Assembled, Loads, Residual, depends_on
 from hvi_dolfinx.fem.data import Data, Formulas, anything, is_scalar
@@ -22,7 +23,7 @@ from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import MAX_DEGREE, Space, lagrange
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.meshing.memory import require_room
-from hvi_dolfinx.parallel import largest, smallest
+from hvi_dolfinx.parallel import agreed, largest, smallest
 from hvi_dolfinx.physics.advection import STABILIZATIONS, Flow
 from hvi_dolfinx.physics.entries import Boundary, Interior
 from hvi_dolfinx.physics.p_laplacian import PLaplacian
@@ -227,9 +228,10 @@ class Diffusion(Model):
 
 
 def _space(mesh: Mesh, degree: Value) -> Space:
-    formula = expression(degree, COORDINATES)
+    formula = agreed_expression(mesh.comm, degree, COORDINATES)
     cells = np.arange(len(mesh.dolfinx.geometry.dofmaps[0]) if formula.variables else 0, dtype=np.int32)
-    degrees = np.atleast_1d(formula(located(mesh._midpoints(mesh.dim, cells))))
+    with agreed(mesh.comm):
+        degrees = np.atleast_1d(formula(located(mesh._midpoints(mesh.dim, cells))))
     if not formula.variables and formula.payload % 1:
         raise InputError(f"expected a whole number, not {formula.payload:g}")
     degrees = np.round(degrees)

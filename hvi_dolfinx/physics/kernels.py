@@ -13,8 +13,9 @@ import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError
-from hvi_dolfinx.expressions import Expression, Value, expression, number
+from hvi_dolfinx.expressions import Expression, Value, number
 from hvi_dolfinx.expressions.calculus import exponentials
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.fem.data import Data, position
 from hvi_dolfinx.fem.sharing import new_function
@@ -200,8 +201,7 @@ def kernel_of(value: Value, data: Data, V: fem.FunctionSpace) -> Kernel:
     Raises:
         InputError: If it has other variables, or is not finite at t = 0.
     """
-    with agreed(data.comm):  # a function is called, to trace it
-        formula = expression(value)
+    formula = agreed_expression(data.comm, value)
     kind = UniformKernel if formula.variables.isdisjoint(COORDINATES) else GradedKernel
     return kind(formula, data, V)
 

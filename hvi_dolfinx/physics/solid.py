@@ -10,7 +10,8 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.expressions import Value, expression
+from hvi_dolfinx.expressions import Value
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.fem.assembly import Loads, Residual, depends_on
 from hvi_dolfinx.fem.data import Data
 from hvi_dolfinx.fem.facets import Facets
@@ -193,7 +194,7 @@ class Solid(Model):
     def _require_offered(self) -> None:
         if self.mesh.dim == 1:
             raise InputError("a solid needs a 2D or a 3D mesh", "mesh")
-        if not expression(self.degree).equals(1):
+        if not agreed_expression(self.mesh.comm, self.degree).equals(1):
             raise InputError("a solid has degree 1", "element.degree")
         if self.time and self.time.scheme != "backward-euler":
             raise InputError("a solid is quasistatic and has its own scheme: leave this out", "time.scheme")

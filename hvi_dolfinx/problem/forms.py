@@ -7,6 +7,8 @@ from typing import Any, Self
 
 from dolfinx import fem
 
+from hvi_dolfinx.expressions.collective import running_user_code
+from hvi_dolfinx.parallel import lasting
 from hvi_dolfinx.problem.arguments import Arguments, checked_arguments
 from hvi_dolfinx.problem.building import built
 from hvi_dolfinx.problem.model import Model
@@ -34,7 +36,8 @@ class FormProblem(Model):
         self._build()
         self.mesh = self._built.mesh
         if given.time is None:
-            self._built.constraints(self._now)  # to refuse bad terms at once
+            with running_user_code(self.mesh.comm):
+                self._built.constraints(self._now)  # to refuse bad terms at once
 
     def solve(self) -> Result:
         """Update u to the solution, or the final state: the local minimiser reached from it.
@@ -60,8 +63,10 @@ class FormProblem(Model):
             raise
 
     def _build(self) -> None:
-        geometry = self._given.blocks.whole.function_space.mesh.geometry.x.copy()
-        self._built = built(self._given, geometry)
+        mesh = self._given.blocks.whole.function_space.mesh
+        geometry = mesh.geometry.x.copy()
+        with running_user_code(lasting(mesh.comm)):
+            self._built = built(self._given, geometry)
         self._geometry = geometry
 
     def _problem(self) -> Problem:

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from mpi4py import MPI
+
+from hvi_dolfinx.expressions.collective import running_user_code
 from hvi_dolfinx.fem.norms import H1, NormKind
 from hvi_dolfinx.problem.problem import Problem
 from hvi_dolfinx.problem.result import Result
@@ -33,7 +36,14 @@ class Model(ABC):
 
     def _start(self) -> Run:
         """A new run, whose input is checked at its first time."""
-        return Run(self._problem())
+        with running_user_code(self._comm):
+            problem = self._problem()
+        return Run(problem)
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        """The ranks of the mesh. What is no mesh is left for `_problem` to refuse."""
+        return getattr(self.mesh, "comm", MPI.COMM_SELF)
 
     def _exponent(self) -> float:
         """The p of the space W^(1,p) in which the problem is posed."""

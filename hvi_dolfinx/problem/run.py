@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.errors import ConvergenceError
-from hvi_dolfinx.expressions.callables import reporting_failures
-from hvi_dolfinx.parallel import agreed, anywhere, total, warn
+from hvi_dolfinx.expressions.collective import running_user_code
+from hvi_dolfinx.parallel import agreed, anywhere, guarded, total, warn
 from hvi_dolfinx.problem.cutting import Taken, take_step
 from hvi_dolfinx.problem.outputs import Outputs
 from hvi_dolfinx.problem.problem import Problem
@@ -40,7 +40,7 @@ class Run:
         self.steps = problem.time._count if problem.time else 1
         self.solver = problem.stepper.solver
         start = problem.time._start if problem.time else now
-        with reporting_failures(self.comm):
+        with running_user_code(self.comm):
             self.state = problem.given_state(start)
             problem.constraints(start)  # to refuse bad terms before anything is solved or written
         self.iterations = 0
@@ -68,7 +68,7 @@ class Run:
         """Reach step 0, unless a state is restored instead."""
         if self.schedule:
             try:
-                with reporting_failures(self.comm):
+                with running_user_code(self.comm):
                     state = self.problem.started(self.state)
             except ConvergenceError as error:
                 raise ConvergenceError(f"step 0 of {self.steps} (t = {self.time:g}): {error}") from None
@@ -81,7 +81,7 @@ class Run:
         else:
             place = "the stationary solve (step 1 of 1)"
         try:
-            with reporting_failures(self.comm):
+            with running_user_code(self.comm):
                 if self.schedule:
                     taken = take_step(self.problem, self.state)
                 else:
@@ -126,6 +126,10 @@ class Run:
 
     def result(self) -> Result:
         """The result of the present state."""
+        with guarded(self.comm):  # its multipliers and fields call the user's laws and bounds
+            return self._result()
+
+    def _result(self) -> Result:
         state = self.state
         energy = self.energy()
         outputs = self.outputs()

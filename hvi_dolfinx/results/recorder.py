@@ -12,7 +12,7 @@ from hvi_dolfinx.errors import ConvergenceError, InputError, OutputError, under
 from hvi_dolfinx.expressions import constant
 from hvi_dolfinx.fem.parts import blocks_of
 from hvi_dolfinx.fem.sharing import new_function
-from hvi_dolfinx.parallel import agreed, largest, on_root, warn
+from hvi_dolfinx.parallel import agreed, guarded, largest, on_root, warn
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.outputs import block_name
 from hvi_dolfinx.problem.result import Result
@@ -62,10 +62,9 @@ def solve(
     if not isinstance(model, Model):
         raise InputError(f"expected a model or a problem, not {type(model).__name__}", "model")
     output = output or Output()
-    source = Source(
-        type(model).__name__,
-        described(model._settings()) | {"output": described(output), "exact": described(exact)},
-    )
+    with guarded(model._comm):  # the user's functions are called, to trace them
+        settings = described(model._settings()) | {"output": described(output), "exact": described(exact)}
+    source = Source(type(model).__name__, settings)
     recorder = Recorder(model, output, exact, source)
     show_bar = progress and not verbose
     try:

@@ -10,7 +10,7 @@ from hvi_dolfinx.analysis.tables import Study
 from hvi_dolfinx.analysis.variants import require_remakable
 from hvi_dolfinx.atomic import to_json, write_text, writing
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.parallel import on_root
+from hvi_dolfinx.parallel import guarded, on_root
 from hvi_dolfinx.problem.form_model import FunctionModel
 from hvi_dolfinx.problem.forms import FormProblem
 from hvi_dolfinx.problem.model import Model
@@ -63,7 +63,8 @@ def study(
     given |= {"norm": norm, "time_norm": time_norm, "component": component, "exponent": exponent}
     if folder is None:
         return _run(model, feasible_plan(model, given), progress)
-    source = Source(type(model).__name__, described(model._settings()) | {"study": described(given)})
+    with guarded(model._comm):  # the user's functions are called, to trace them
+        source = Source(type(model).__name__, described(model._settings()) | {"study": described(given)})
     return record_study(model, given, Path(folder), source, overwrite, progress)
 
 

@@ -237,6 +237,7 @@ class InclusionSolver:
     def _forget(self, constraints: Constraints) -> None:
         forget_cached(constraints, *constraints.every_law, *filter(None, [constraints.discs]))
         forget_cached(*(term.law for term in constraints.lengths))
+        forget_cached(*(term.law for term in constraints.lengths))
         self._regularized = None
         self._paths.reset()
 

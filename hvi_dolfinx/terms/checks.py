@@ -3,10 +3,13 @@
 from collections.abc import Collection
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from hvi_dolfinx.errors import InputError, unknown
+from hvi_dolfinx.errors import InputError, under, unknown
 from hvi_dolfinx.expressions.callables import explaining_errors
+from hvi_dolfinx.expressions.collective import require_traced_alike
 from hvi_dolfinx.expressions.tree import live
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.solver import NodalLaw
@@ -14,10 +17,16 @@ from hvi_dolfinx.solver import NodalLaw
 _PROBES = (0.0, 1.0, -1.0, 1e3, 1e-3, -1e3)  # a law with no break must be finite at one of these
 
 
-def checked_law(law: Any, variables: Collection[str], key: str) -> Law:
-    """The law itself, if it is one and uses no other `variables` than these. Raises InputError otherwise."""
+def checked_law(comm: MPI.Comm, law: Any, variables: Collection[str], key: str) -> Law:
+    """The law itself, if it is one and uses no other `variables` than these. Collective.
+
+    Raises:
+        InputError: Otherwise, or if one of its functions failed on some ranks only when it was made.
+    """
     if not isinstance(law, Law):
         raise InputError("expected a Law", key)
+    with under(key):
+        require_traced_alike(comm, law._graph.formulas)
     if stray := sorted(law._written_in.difference(variables, live(law._variables))):
         raise InputError(unknown("variable", stray[0], variables), key)
     return law

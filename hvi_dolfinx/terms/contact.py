@@ -131,7 +131,7 @@ class ContactTerms:
         if entry.normal is None:
             return
         key = entry.keys["normal"]
-        law = checked_law(entry.normal, ("un", *entry.variables, "u", *SPACE_TIME), key)
+        law = checked_law(self.comm, entry.normal, ("un", *entry.variables, "u", *SPACE_TIME), key)
         if "un" in law._variables:
             raise InputError("a normal law has one argument, u or un, on which its breaks cannot depend", key)
         normal = self.normal_map
@@ -292,4 +292,4 @@ def _friction_law(entry: ContactEntry) -> Law | None:
     if entry.friction is None:
         return None
     variables = ("ut", *LAGGED, *entry.variables, "u", *SPACE_TIME)
-    return checked_law(entry.friction, variables, entry.keys["friction"])._of_slip()
+    return checked_law(entry.facets.mesh.comm, entry.friction, variables, entry.keys["friction"])._of_slip()

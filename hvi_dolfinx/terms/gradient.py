@@ -47,7 +47,9 @@ class GradientTerm:
         self.name = name
         self.key = key
         self.gradients = gradients
-        self.law = None if law is None else checked_law(law, ("u", "g", *SPACE_TIME), f"{key}.law")
+        self.law = (
+            None if law is None else checked_law(space.comm, law, ("u", "g", *SPACE_TIME), f"{key}.law")
+        )
         self.upper = None if upper is None else NodalValues(upper, space, nodes, f"{key}.upper", np.inf)
         self._variables = self.law._variables if self.law else frozenset()
         self._coefficients = LiveValues(self._variables, space, nodes)

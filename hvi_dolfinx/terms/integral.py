@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
-from hvi_dolfinx.expressions import expression
+from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.convert import present_values
 from hvi_dolfinx.expressions.tree import live
 from hvi_dolfinx.fem.nodal_quadrature import nodal_weights
 from hvi_dolfinx.fem.parts import Part
 from hvi_dolfinx.fem.space import Space
-from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.parallel import agreed, anywhere
 from hvi_dolfinx.solver import SumBound
 
 
@@ -48,11 +48,12 @@ class IntegralTerm:
         self.key = key
         self._scalars = Space(part.V)
         self._nodes = nodal_weights(part.V, over, for_law=False) > 0
+        self._comm = space.comm
         self._bounds = {}
         for side, given in (("lower", lower), ("upper", upper)):
             if given is not None:
                 with under(f"{key}.{side}"):
-                    formula = expression(given, ("t",), keep_live=True)
+                    formula = agreed_expression(space.comm, given, ("t",), keep_live=True)
                     if set(live(formula.variables)) - set(present_values(formula.variables)):
                         raise InputError("the bound on an integral is one number: it cannot vary in space")
                 self._bounds[side] = formula
@@ -63,7 +64,7 @@ class IntegralTerm:
         return self._scalars.function(multiplier * self._nodes, f"multiplier_{self.name}")
 
     def at(self, t: float) -> SumBound:
-        """The bounds at this time.
+        """The bounds at this time. Collective.
 
         Raises:
             InputError: If they are not numbers, or cross.
@@ -71,9 +72,10 @@ class IntegralTerm:
         when = "" if self.steady else f" when t = {t:g}"
         values = {"lower": -np.inf, "upper": np.inf}
         for side, formula in self._bounds.items():
-            value = float(formula({"t": t, **present_values(formula.variables)}))
-            if not np.isfinite(value) and value != values[side]:
-                raise InputError(f"must be finite, but is {value}{when}", f"{self.key}.{side}")
+            with agreed(self._comm):
+                value = float(formula({"t": t, **present_values(formula.variables)}))
+                if not np.isfinite(value) and value != values[side]:
+                    raise InputError(f"must be finite, but is {value}{when}", f"{self.key}.{side}")
             values[side] = value
         lower = values["lower"]
         upper = values["upper"]

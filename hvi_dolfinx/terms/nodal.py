@@ -74,7 +74,9 @@ class NodalTerm:
             convert: Turns the bounds' values into those of the unknowns.
         """
         nodes = np.flatnonzero(weights > 0)
-        law = None if entry.law is None else checked_law(entry.law, ("u", *SPACE_TIME), f"{key}.law")
+        law = entry.law
+        if law is not None:
+            law = checked_law(space.comm, law, ("u", *SPACE_TIME), f"{key}.law")
         if law is not None and law._of_size:  # friction opposes motion in either direction
             law = law._mirrored()
 

@@ -9,7 +9,6 @@ import gc
 import resource
 import sys
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +17,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from census import free_communicators
 
 import hvi_dolfinx as hvi
 from mesh_support import WORLD, measure, written
@@ -80,19 +80,6 @@ def test_a_selection_that_cannot_be_meant_is_refused():
         mesh.side("left", "x > 0.5")
 
 
-def free_communicators():
-    """How many more communicators MPI would give this rank, up to 3,000."""
-    gc.collect()
-    MPI.COMM_SELF.Set_errhandler(MPI.ERRORS_RETURN)
-    taken = []
-    with suppress(MPI.Exception):
-        while len(taken) < 3000:
-            taken.append(MPI.COMM_SELF.Dup())
-    for each in taken:
-        each.Free()
-    return len(taken)
-
-
 def build_meshes(count, file):
     """Grids of each dimension and a mesh from a file in turn, none of which is kept."""
     for number in range(count):
@@ -125,10 +112,12 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:  # only rank 0 reads the file
         file = written(Path(scratch, "square.inp"), SQUARE)
         build_meshes(40, file)  # fills the caches
+        gc.collect()
         free = free_communicators()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         build_meshes(int(sys.argv[1]), file)
     growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
+    gc.collect()
     worst = [WORLD.allreduce(each, MPI.MAX) for each in (free - free_communicators(), growth)]
     if WORLD.rank == 0:
         print(*worst)

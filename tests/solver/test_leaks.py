@@ -5,24 +5,19 @@ As a script this builds as many as it is told, and prints what is alive after th
     mpiexec -n 2 python tests/solver/test_leaks.py 2000
 """
 
-import gc
 import json
-import re
-import resource
 import sys
-import tempfile
 import warnings
 from contextlib import suppress
 from itertools import cycle, islice
-from pathlib import Path
 
 import hvi_dolfinx as hvi
 
 # isort: split
-from mpi4py import MPI
 
 import numpy as np
 import pytest
+from census import census
 from nodal_problems import Nodes, chain
 from petsc4py import PETSc
 
@@ -53,40 +48,6 @@ def build_and_drop(count):
         constraints = Constraints(np.full(size, -np.inf), np.full(size, np.inf), [law])
         with suppress(hvi.InputError, hvi.ConvergenceError):
             nodes.solver(**settings).solve(operator, constraints, np.zeros(size))
-
-
-def living_objects():
-    """By type, from the creations and destructions in PETSc's log of rank 0."""
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "log.txt")
-        viewer = PETSc.Viewer().createASCII(str(file), comm=COMM)
-        PETSc.Log.view(viewer)
-        viewer.destroy()
-        table = COMM.bcast(file.read_text() if COMM.rank == 0 else None).partition("Object Type")[2]
-    rows = re.findall(r"^ *([A-Za-z ]+?) +(\d+) +(\d+) *$", table, re.MULTILINE)
-    return {kind: int(made) - int(destroyed) for kind, made, destroyed in rows}
-
-
-def communicators_left():
-    MPI.COMM_SELF.Set_errhandler(MPI.ERRORS_RETURN)
-    taken = []
-    with suppress(MPI.Exception):
-        while len(taken) < 3000:
-            taken.append(MPI.COMM_SELF.Dup())
-    for each in taken:
-        each.Free()
-    return COMM.allgather(len(taken))
-
-
-def census():
-    gc.collect()
-    PETSc.garbage_cleanup(COMM)
-    return {
-        "objects": living_objects(),
-        "options": sorted(PETSc.Options().getAll()),
-        "communicators left": communicators_left(),
-        "peak memory": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
-    }
 
 
 @pytest.mark.serial

@@ -13,6 +13,7 @@ import numpy as np
 
 from hvi_dolfinx.parallel import largest, smallest, total
 from hvi_dolfinx.solver.algebra import EPS, size_of
+from hvi_dolfinx.solver.failures import raise_deferred
 from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.primal_dual.cones import Scaling
 from hvi_dolfinx.solver.primal_dual.feasibility import require_feasible
@@ -293,6 +294,7 @@ class CentralPath:
             last_gap = gap
             gap = self._gap([barrier.point for barrier in self.barriers])
             relative_gap = gap / max(self._energy_density(), 1e-300)
+            raise_deferred(self.comm)
             log_step(self.comm, "barrier", gap, 0, relative_gap)
             require_feasible(problem, self.x, self.multipliers)
             idle_steps = idle_steps + 1 if gap > 0.9 * last_gap else 0

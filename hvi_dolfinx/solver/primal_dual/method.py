@@ -9,6 +9,7 @@ from hvi_dolfinx.parallel import anywhere, maxima, total
 from hvi_dolfinx.solver import choice
 from hvi_dolfinx.solver.algebra import EPS, dot, times
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.failures import raise_deferred
 from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.operators import Operator
 from hvi_dolfinx.solver.primal_dual.feasibility import require_feasible
@@ -195,6 +196,7 @@ class _Finish:
         self.guess = (1 - length) * outcome.x
         self._measure(corrected(problem.nodal, self.x, length * outcome.x))
         resting = total(self.comm, sum(np.isinf(each.point.slope).sum() for each in self.terms))
+        raise_deferred(self.comm)
         log_step(self.comm, "multipliers", 0.0, int(resting), self.residuals.largest)
         return outcome
 

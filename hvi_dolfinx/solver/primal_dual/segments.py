@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from hvi_dolfinx.expressions.tree import restricted
+from hvi_dolfinx.laws.graph import Graph, Variables
 from hvi_dolfinx.laws.law import piece_of
 from hvi_dolfinx.solver.algebra import EPS
+from hvi_dolfinx.solver.failures import deferrable
 from hvi_dolfinx.solver.rows import LengthTerm
 
 _MANY_BREAKS = 12  # beyond which mere kinks end no segment, so that a long table stays cheap
@@ -28,6 +30,13 @@ class GraphPoint:
     least: np.ndarray
     greatest: np.ndarray
     slope: np.ndarray
+
+
+@deferrable(lambda graph, length, *_: (np.zeros(len(length)), np.zeros(len(length))))
+def _value_and_slope(
+    graph: Graph, length: np.ndarray, piece: np.ndarray, variables: Variables
+) -> tuple[np.ndarray, np.ndarray]:
+    return graph.value(length, piece, variables), graph.slope(length, piece, variables)
 
 
 class Segments:
@@ -71,8 +80,7 @@ class Segments:
         if self._has_kinks:
             piece = np.clip(piece_of(self._law.breaks, length, "right"), piece, self._last_piece[index])
         variables = self._variables if chosen is None else restricted(self._variables, chosen)
-        graph = self._law.law._graph
-        return graph.value(length, piece, variables), graph.slope(length, piece, variables)
+        return _value_and_slope(self._law.law._graph, length, piece, variables)
 
     @cached_property
     def _first_values(self) -> np.ndarray:
