@@ -28,6 +28,7 @@ from hvi_dolfinx.solver.algebra import diagonal_matrix
 from hvi_dolfinx.solver.spectrum import Pencil
 from hvi_dolfinx.stepping.moments import some_steps, span
 from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.friction import FOR_EVER
 
 _FOLLOWED = {"pressure": "the pressure, and for Coulomb's law", "un": "un, and for such a law"}
 _BELOW_ONE = 1 - 1e-6  # Lanczos's method approaches an eigenvalue from below
@@ -57,8 +58,10 @@ def examine_contact(problem: Problem) -> Verdict:
     contact = problem.contact
     constants = _constants(problem, contact) if contact else []
     laws = _listed(contact, constants) if contact else []
-    if contact and contact.followed:
-        reason = f"friction depends on {_FOLLOWED[contact.followed[0]]} no such condition can be computed"
+    if contact and contact.friction.followed:
+        reason = (
+            f"friction depends on {_FOLLOWED[contact.friction.followed[0]]} no such condition can be computed"
+        )
         return Verdict(None, reason, laws=laws)
     bound = problem.knowledge.lower_bound()
     if isinstance(bound, str):
@@ -130,6 +133,14 @@ def _constants(problem: Problem, contact: ContactTerms) -> list[_Constants]:
         own = np.flatnonzero(contact.nodes.entry == k)
         box = {name: Interval.point(values) for name, values in restricted(given, own).items()}
         box |= {"t": times, "pressure": Interval.point(1), "un": Interval.point(0)}
+        if problem.time and entry.on_rate:
+            # Step 0 is a static solve, and a step that fails is cut.
+            box |= {name: Interval(0, FOR_EVER) for name in ("slid", "duration", "reached")}
+        elif entry.on_rate:
+            box |= {
+                name: Interval.point(value)
+                for name, value in restricted(contact.friction.history(), own).items()
+            }
         box |= {name: Interval(*ends) for name, ends in entry.variables.items()}
         unlimited = np.full(len(own), np.inf)
         lipschitz = 0.0
@@ -141,7 +152,7 @@ def _constants(problem: Problem, contact: ContactTerms) -> list[_Constants]:
             upper = unlimited if gap is None else np.fmin(unlimited, gap.over(times).high)
             with agreed(contact.comm):
                 lipschitz = steepest(entry.normal, box, -unlimited, upper, either_way=True)
-        if (law := contact.friction_laws[k]) is not None:
+        if (law := contact.friction.laws[k]) is not None:
             friction = law._mirrored()
             # In the slip itself, a law of its stretched length is steeper by the square of the stretch.
             stretches = np.linalg.eigvalsh(contact.nodes.stretch[contact.nodes.side[own]])

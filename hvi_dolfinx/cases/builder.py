@@ -183,7 +183,7 @@ def _as_annotated(value: Any, annotation: Any, function: Any) -> Any:
         return _whole_numbers(value, _PARAMETER_COUNT, 0)
     if annotation is float:
         return constant(value)
-    return expression(value, (*SPACE_TIME, "un") if function in FRICTION_LAWS else SPACE_TIME)
+    return expression(value, (*SPACE_TIME, "un", "vt") if function in FRICTION_LAWS else SPACE_TIME)
 
 
 def _whole_numbers(value: Any, mark: schema.Whole, depth: int) -> Any:

@@ -218,6 +218,7 @@ class Contact(Entry):
     normal: Law | None = None
     friction: Law | None = None
     stretch: Stretch | None = None
+    slip: Name = None
     bonding: Bonding | None = None
 
 

@@ -15,7 +15,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 100
 MAX_OPERATIONS = 50_000  # with the names under [define] written out
 
-VARIABLES = ("x", "y", "z", "t", "u", "un", "ut", "g", "beta", "pressure")
+VARIABLES = ("x", "y", "z", "t", "u", "un", "ut", "vt", "g", "beta", "pressure")
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

@@ -21,6 +21,7 @@ from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.tree import live
 from hvi_dolfinx.laws.graph import FormulaGraph, Graph, Variables, piece_of
 from hvi_dolfinx.laws.polyline import Polyline
+from hvi_dolfinx.laws.sliding import in_one_step
 from hvi_dolfinx.laws.switches import split_at_switches
 from hvi_dolfinx.laws.tables import read_table
 
@@ -37,7 +38,8 @@ class Law:
             gradient also `g`.
 
     Both may depend on `x`, `y`, `z` and `t`, and in contact on `beta` and `pressure`. The methods take
-    those variables by keyword. A friction law may also depend on `un`, its argument being `ut`.
+    those variables by keyword. A friction law may also depend on `un`, its argument being `ut`; and on
+    the speed `vt`, which is its argument if it has no `ut`.
     A DOLFINx Constant or Function in them is read anew for each solve.
 
     Raises:
@@ -48,6 +50,7 @@ class Law:
     _written_in: frozenset[str]  # all its variables, with the argument under the user's name for it
     _formulas: tuple[list[Expression], list[Expression]]  # the breaks and the pieces, as they were written
     _of_size = False  # given for the size of a slip, so that a signed argument needs its odd extension
+    _in_functions = False  # given as Python functions, whose first parameter may have any name
     _continuous = False  # known to be so by its construction
 
     def __init__(self, breaks: Sequence[Value] = (), pieces: Sequence[Value] = ()) -> None:
@@ -59,7 +62,7 @@ class Law:
                 "pieces",
             )
         with under("breaks"):
-            parameters = [name for name in VARIABLES if name not in ("u", "ut", "g")]
+            parameters = [name for name in VARIABLES if name not in ("u", "ut", "vt", "g")]
             break_formulas = [_finite_formula(each, parameters, is_piece=False) for each in breaks]
             fixed = [each.payload for each in break_formulas if each.op == "number"]
             if any(a >= b for a, b in pairwise(fixed)):
@@ -71,8 +74,10 @@ class Law:
             raise InputError("a law has one argument: u, un, ut or g", "pieces")
         self._formulas = (break_formulas, piece_formulas)
         un_in_breaks = any("un" in each.variables for each in break_formulas)
-        of_slip = un_in_breaks or not self._written_in.isdisjoint(("u", "ut"))
-        argument = "ut" if of_slip else "un"
+        argument = "ut" if un_in_breaks or not self._written_in.isdisjoint(("u", "ut")) else "un"
+        if self._of_speed:
+            argument = "vt"
+        self._in_functions = any(callable(each) and not isinstance(each, Expression) for each in pieces)
         self._graph = _graph_in("g" if "g" in self._written_in else argument, *self._formulas)
 
     @staticmethod
@@ -169,6 +174,15 @@ class Law:
         if "un" not in self._written_in - self._variables:
             return self
         return Law._of(_graph_in("ut", *self._formulas))
+
+    @property
+    def _of_speed(self) -> bool:
+        """Whether the argument is `vt`."""
+        return "vt" in self._written_in and self._written_in.isdisjoint(("u", "ut", "g"))
+
+    def _of_step(self) -> Law:
+        """This friction law in the length slid during one step. `sliding` names the new variables."""
+        return Law._of(in_one_step(self._graph, self._of_speed))
 
     def _require(self, variables: Collection[str]) -> None:
         """Raise unless these are all the variables that the law needs."""

@@ -2,7 +2,7 @@
 
 For a wall the value j'(u) is the flux that leaves. In contact it is the pressure as a function of the
 penetration un, or the tangential stress as a function of the slip ut. A parameter is a number, or a formula
-in x, y, z and t; that of a friction law also in un.
+in x, y, z and t; that of a friction law also in un and in the speed vt.
 """
 
 from hvi_dolfinx.errors import InputError
@@ -154,7 +154,7 @@ def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: V
 
 
 def _of_friction(parameter: Value) -> Expression:
-    return expression(parameter, (*SPACE_TIME, "un"))
+    return expression(parameter, (*SPACE_TIME, "un", "vt"))
 
 
 def _friction(stress: Expression) -> Law:

@@ -125,6 +125,8 @@ class Contact:
         normal: The pressure as a law in `un` and `beta`. Negative values are glue.
         friction: The size of the tangential stress as a law in `ut`, `un`, `beta` and `pressure`.
         stretch: Makes that friction anisotropic.
+        slip: What friction opposes: the "total" tangential displacement, or with "rate" the sliding of each
+            step. `ut` is then the length slid so far, and the law may also use the speed `vt`.
         bonding: How `beta` evolves.
         name: The label of the entry's results. By default the sides give it.
     """
@@ -136,6 +138,7 @@ class Contact:
     normal: Law | None = None
     friction: Law | None = None
     stretch: Stretch | None = None
+    slip: str = "total"
     bonding: Bonding | None = None
     name: str | None = None
 

@@ -148,12 +148,13 @@ class Solid(Model):
             name,
             key,
             Facets(mesh, V, facets),
-            keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch")}
+            keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch", "slip")}
             | {"upper": f"{key}.gap"},
             upper=given.gap,
             normal=given.normal,
             friction=given.friction,
             stretch=given.stretch,
+            slip=given.slip,
             variables={} if given.bonding is None else {"beta": (0.0, 1.0)},
         )
 

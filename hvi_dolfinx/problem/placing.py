@@ -212,8 +212,8 @@ def _entry(facets: np.ndarray, group: dict[str, Site], bernstein: bool) -> Conta
         entry.keys.update(normal=f"{site.key}.law", lower=f"{site.key}.lower", upper=f"{site.key}.upper")
         entry.multipliers["normal"] = site.name
     if site := group.get("slip"):
-        entry = replace(entry, friction=site.term.law, stretch=site.term.stretch)
-        entry.keys.update(friction=f"{site.key}.law", stretch=f"{site.key}.stretch")
+        entry = replace(entry, friction=site.term.law, stretch=site.term.stretch, slip=site.term.slip)
+        entry.keys.update(friction=f"{site.key}.law", stretch=f"{site.key}.stretch", slip=f"{site.key}.slip")
         entry.multipliers["friction"] = site.name
     return entry
 
@@ -233,5 +233,5 @@ def _require_apart(nodal: list[NodalTerm], sizes: SizeTerms | None, contact: Con
     for term in nodal:
         if anywhere(sizes.comm, np.isin(term.unknowns, sizes.vectors).any()):
             raise InputError("a term on a component cannot share nodes with one on the size", term.key)
-    if contact and contact.disc_laws:
+    if contact and contact.friction.on_discs:
         raise InputError("a term on a size cannot be combined with one on the slip in 3D", on_sizes[0].key)

@@ -20,7 +20,7 @@ from hvi_dolfinx.stepping.quasistatic import Quasistatic
 from hvi_dolfinx.stepping.schemes import stepper_for
 from hvi_dolfinx.stepping.system import State, Stepper
 from hvi_dolfinx.terms.contact import ContactTerms
-from hvi_dolfinx.terms.lagging import solve_lagged
+from hvi_dolfinx.terms.lagging import CoupledFriction
 from hvi_dolfinx.terms.nodal import NodalTerms
 from hvi_dolfinx.terms.rows import RowTerms
 from hvi_dolfinx.terms.size import SizeTerms
@@ -129,14 +129,14 @@ class Problem:
 
     def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
         """Solve operator + constraints(t) ∋ 0 from x."""
-        if self.contact and self.contact.followed:
-            return solve_lagged(solver, operator, self.contact, self._without_contact(t), t, x)
+        if self.contact and self.contact.coupled:
+            return CoupledFriction(solver, operator, self.contact, self._without_contact(t), t, x).solve()
         return solver.solve(operator, self.constraints(t), x)
 
     @cached_property
     def stepper(self) -> Stepper:
         """What turns a step into an inclusion, and solves it."""
-        iterated = bool(self.contact and self.contact.followed)
+        iterated = bool(self.contact and self.contact.coupled)
         if self.time is None or self.mass_form is None:
             start_differs = any(each.in_matrix for each in self.variables)
             return Quasistatic(self, self.time, self.options, iterated, start_differs)
@@ -147,8 +147,10 @@ class Problem:
             raise InputError(
                 f"{self.rows.keys[0]} needs an implicit scheme without truncation", "time.scheme"
             )
-        if iterated and tableau is not None and len(tableau.b) > 1:
-            raise InputError("friction that follows the pressure or un needs backward Euler", "time.scheme")
+        if self.contact and tableau is not None and len(tableau.b) > 1 and self.contact.friction.peculiarity:
+            raise InputError(
+                f"friction {self.contact.friction.peculiarity} needs backward Euler", "time.scheme"
+            )
         return stepper_for(self, self.time, self.options)
 
     def given_state(self, t: float) -> State:

@@ -26,6 +26,7 @@ class Term:
             vector on `ds`, its outward "normal" component, or the length of the rest, the "slip"; on `dx`,
             the length of the "gradient"; or the "integral" of a scalar, which takes bounds only.
         stretch: For a "slip", makes the friction anisotropic.
+        slip: For a "slip", what friction opposes: the "total" one, or with "rate" the sliding of each step.
     """
 
     law: Law | None
@@ -37,3 +38,4 @@ class Term:
     name: str | None = None
     acts_on: str = "value"
     stretch: Stretch | None = None
+    slip: str = "total"

@@ -68,7 +68,7 @@ def _term(trace: Trace, arrays: dict[str, np.ndarray], variables: dict[str, Any]
     marks = marks[np.isfinite(marks)]
     low = marks.min()
     high = marks.max()
-    of_length = trace.argument in ("ut", "size")
+    of_length = trace.argument in ("ut", "size", "sliding")
     margin = 0.15 * (high - low) if high - low > 1e-9 * abs(high) else abs(high) or 1.0
     grid = np.linspace(0 if of_length else low - margin, high + margin, 301)
     grid = np.union1d(grid, breaks[(breaks >= grid[0]) & (breaks <= grid[-1])])

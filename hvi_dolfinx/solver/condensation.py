@@ -5,7 +5,6 @@ ranks' interiors apart; with the wall they are the *border*, whose dense Schur c
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -18,7 +17,6 @@ from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver.algebra import fetch, first_number, rows_of
 from hvi_dolfinx.solver.constraints import Constraints, Discs
 from hvi_dolfinx.solver.elimination import Elimination
-from hvi_dolfinx.solver.nodal_law import NodalLaw
 
 _PRESCRIBED = 0
 _INTERIOR = 1
@@ -223,14 +221,6 @@ def _gathered(comm: MPI.Comm, local: Constraints) -> Constraints:
     def joined(array: Any) -> Any:
         return np.concatenate(comm.gather(array) or [array]) if np.ndim(array) else array
 
-    def joined_law(law: NodalLaw, first_node: int) -> NodalLaw:
-        return replace(
-            law,
-            nodes=joined(law.nodes + first_node),
-            weights=joined(law.weights),
-            variables={name: joined(law.variables[name]) for name in sorted(law.variables)},
-        )
-
     first_unknown = first_number(comm, len(local.lower))
     discs = local.discs
     if discs:
@@ -239,8 +229,8 @@ def _gathered(comm: MPI.Comm, local: Constraints) -> Constraints:
             joined(discs.vectors + first_unknown),
             joined(discs.centre),
             joined(discs.stretch),
-            [joined_law(law, first_vector) for law in discs.laws],
+            [law.gathered(comm, first_vector) for law in discs.laws],
             joined(discs.largest),
         )
-    laws = [joined_law(law, first_unknown) for law in local.laws]
+    laws = [law.gathered(comm, first_unknown) for law in local.laws]
     return Constraints(joined(local.lower), joined(local.upper), laws, discs)

@@ -9,11 +9,12 @@ import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, largest, total
 from hvi_dolfinx.solver.accuracy import ROUNDING, irregular
-from hvi_dolfinx.solver.algebra import differ, is_symmetric, size_of
+from hvi_dolfinx.solver.algebra import differ, first_number, is_symmetric, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.choice import TRUSTED_CONDENSED
 from hvi_dolfinx.solver.condensation import Condensation
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.coupled.newton import CoupledNewton, CoupledOutcome, CoupledTask
 from hvi_dolfinx.solver.dense import DenseSolver
 from hvi_dolfinx.solver.failures import deferring
 from hvi_dolfinx.solver.fields import Fields
@@ -153,6 +154,39 @@ class CondensedPath:
         if outcome.converged:
             return replace(outcome, reason=ConvergedReason.ROUNDING, condition=np.inf)
         return replace(outcome, error=None)
+
+    def solve_coupled(self, operator: AffineOperator, task: CoupledTask, x: np.ndarray) -> CoupledOutcome:
+        """The coupled Newton method on the wall. The unknowns that the slips mix must all belong to it."""
+        condensation = self.condensation
+        x = np.where(task.constraints.fixed, task.constraints.lower, x)
+        force = operator.residual(x)
+        slips = task.slips.taken(condensation.wall, x, force)
+
+        def joined(array: np.ndarray) -> np.ndarray:
+            return np.concatenate(self.comm.gather(array) or [array])
+
+        wall_task = replace(
+            task,
+            constraints=condensation.gathered(task.constraints)[1],
+            slips=slips.gathered(self.comm, len(condensation.wall)),
+            forces=joined(task.forces),
+            expected=None if task.expected is None else joined(task.expected),
+            tolerance=task.tolerance / 100,  # steps are cheap, and the sweeps add their rounding
+        )
+        wall_operator = self._wall_operator(operator, x)
+
+        def solve_wall(y: np.ndarray, condensed_force: np.ndarray) -> tuple[np.ndarray, CoupledOutcome]:
+            wall_operator.load = condensation.schur @ y - condensed_force
+            with deferring(MPI.COMM_SELF):
+                outcome = CoupledNewton(self._wall_path.newton, wall_operator, wall_task, y).solve()
+            return outcome.x, outcome
+
+        outcome = condensation.correct(x, force, solve_wall)
+        own = first_number(self.comm, len(slips.node)) + np.arange(len(slips.node))
+        followed = {name: values[own] for name, values in outcome.followed.items()}
+        return replace(
+            outcome, x=x, forces=outcome.forces[own], sticking=outcome.sticking[own], followed=followed
+        )
 
     def _wall_operator(self, operator: AffineOperator, x: np.ndarray) -> "_WallOperator":
         """The condensed operator, still without its load."""

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from hvi_dolfinx.solver.algebra import Matrix
 from hvi_dolfinx.solver.curvature import Curvature
+from hvi_dolfinx.solver.mixed_system import MixedSystem
 
 type _Inverse = Callable[[np.ndarray], np.ndarray]
 
@@ -66,6 +67,25 @@ class DenseSolver:
         if self._inverse is None:
             return None
         step[rows] = self._inverse(rhs[rows])
+        return step
+
+    def solve_mixed(
+        self,
+        system: MixedSystem,
+        curvature: Curvature,
+        stiffness: np.ndarray,
+        rhs: np.ndarray,
+        accuracy: float,
+    ) -> np.ndarray | None:
+        """See `LinearSolver.solve_mixed`."""
+        step = np.zeros(len(rhs))
+        if not system.free.any():
+            return step
+        self.iterations += 1
+        lu, pivots, singular = lapack.dgetrf(system.dense().T, overwrite_a=True)  # LAPACK's own layout
+        if singular:
+            return None
+        step[system.free] = lapack.dgetrs(lu, pivots, rhs[system.free], trans=1)[0]
         return step
 
     def _factorise(self, system: np.ndarray, definite: bool) -> _Inverse | None:

@@ -11,11 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import ConvergenceError, InputError
-from hvi_dolfinx.parallel import anywhere, called, largest
+from hvi_dolfinx.parallel import anywhere, called, largest, smallest
 from hvi_dolfinx.solver.accuracy import ROUNDING
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.choice import TRUSTED_PRECISE
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.coupled import CoupledOutcome, CoupledTask
 from hvi_dolfinx.solver.derived_operators import agreed_operator
 from hvi_dolfinx.solver.failures import deferring, forget_cached, raise_deferred
 from hvi_dolfinx.solver.operators import AffineOperator, Operator, Unknowns
@@ -196,6 +197,51 @@ class InclusionSolver:
                     residual = outcome.certificate
                     return Solution(outcome.x, outcome.force, constraints, residual, outcome.steps, np.inf)
         return self.solve(operator, true, x, tolerance)
+
+    def solve_coupled(
+        self, operator: Operator, frozen: Constraints, task: CoupledTask, x: np.ndarray
+    ) -> CoupledOutcome:
+        """Try the coupled Newton method from x. Its outcome is a start for `confirm`.
+
+        Args:
+            operator: F.
+            frozen: The task's laws for given values of what they follow, by which the path is chosen.
+            task: The true problem.
+            x: The start.
+        """
+        guarded = agreed_operator(operator)
+        if (width := self.options.regularization) is not None:
+            task = replace(
+                task, constraints=task.constraints.regularized(width), slips=task.slips.regularized(width)
+            )
+        with self._sharing_failures(frozen):
+            self._prepare(guarded, self.smoothed(frozen), x)
+            return self._paths.solve_coupled(guarded, task, x)
+
+    def confirm(self, operator: Operator, true: Constraints, x: np.ndarray, tolerance: float) -> Solution:
+        """As `solve`, from a state that is expected to pass. If it does, it is returned as it is."""
+        paths = self._paths
+        if paths.condensed or paths.ill_conditioned or true.has_rows or self.options.regularization:
+            return self.solve(operator, true, x, tolerance)
+        guarded = agreed_operator(operator)
+        with self._sharing_failures(true):
+            outcome = paths.whole().examined(guarded, true, x, tolerance, self.aim)
+        if outcome.error is not None and outcome.stable is not False:
+            error = Spread(guarded, true).relative(outcome.x, outcome.error, self.aim)
+            trusted = outcome.condition <= paths.trusted_condition
+            if trusted and error <= self.aim and self._forces_resolved(guarded, true, outcome):
+                paths.user.warn_of_unused()
+                energy = partial(called, self.comm, operator.energy, outcome.x, outcome.force)
+                return Solution(
+                    outcome.x, outcome.force, true, outcome.certificate, 0, error, outcome.stable, energy
+                )
+        return self.solve(operator, true, x, tolerance)
+
+    def scale(self, operator: Operator, x: np.ndarray, force: np.ndarray) -> float:
+        """The least distance that the certificate measures a row against, at a state with this force."""
+        certificate = Certificate(operator, x)
+        stiffness = operator.stiffness(x)
+        return smallest(self.comm, certificate.scale(force, stiffness, certificate.sizes(x, stiffness)))
 
     def certificate(
         self, operator: Operator, constraints: Constraints, x: np.ndarray, force: np.ndarray

@@ -1,4 +1,4 @@
-"""GMRES on a product that is more precise than the assembled matrix, which preconditions it."""
+"""GMRES on products that no assembled matrix stands for, although one preconditions them."""
 
 from collections.abc import Callable
 
@@ -60,6 +60,44 @@ def gmres(
     return result if solved else None
 
 
+def flexible_gmres(
+    comm: MPI.Comm,
+    product: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
+    rhs: np.ndarray,
+    accuracy: float,
+    limit: int,
+) -> tuple[np.ndarray | None, int]:
+    """As `gmres`, until the true relative residual is `accuracy`, in at most `limit` iterations. Collective.
+
+    Returns:
+        y or None, and the number of iterations.
+    """
+    size = size_of(comm, rhs)
+    if not 0 < size < np.inf:
+        return (None if size else rhs), 0
+    shells = [_Shell(comm, product), _Shell(comm, precondition)]
+    layout = (len(rhs), None)
+    matrix = PETSc.Mat().createPython((layout, layout), shells[0], comm=comm)
+    y, b = matrix.createVecs()
+    b.array[:] = rhs / size
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(60)
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(_Preconditioner(shells[1]))
+    ksp.setTolerances(rtol=accuracy, atol=0, max_it=limit)
+    ksp.solve(b, y)
+    result = size * y.array if ksp.getConvergedReason() > 0 else None
+    count = ksp.getIterationNumber()
+    for each in (ksp, matrix, y, b):
+        each.destroy()
+    for shell in shells:
+        shell.guard.release()
+    return result, count
+
+
 class _Shell:
     """A Python matrix that applies a function, and notes whether that ever failed."""
 
@@ -72,3 +110,10 @@ class _Shell:
         values = self.guard.call(self.function, vector.array_r.copy())
         self.failed |= values is None
         result.array[:] = 0 if values is None else values
+
+
+class _Preconditioner:
+    """A Python PC that applies a shell."""
+
+    def __init__(self, shell: _Shell) -> None:
+        self.apply = shell.mult

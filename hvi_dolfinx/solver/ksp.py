@@ -155,6 +155,12 @@ class KrylovSolver:
         self.solution = self._x.array_r.copy()
         return ksp.getConvergedReason(), ksp.getIterationNumber()
 
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Apply the preconditioner once."""
+        self._rhs.array[:] = residual
+        self._call(partial(self._ksp.pc.apply, self._rhs, self._x))
+        return self._x.array_r.copy()
+
     def has_negative_eigenvalue(self) -> bool:
         """Whether symmetric factors, or multigrid's coarsest matrix, are known to have one.
 

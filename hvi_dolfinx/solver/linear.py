@@ -13,7 +13,9 @@ import hvi_dolfinx.solver.linear_defaults as linear_defaults
 from hvi_dolfinx.parallel import anywhere, smallest
 from hvi_dolfinx.solver.algebra import Matrix, has_weak_diagonal, is_symmetric, preconditioner_of
 from hvi_dolfinx.solver.curvature import Curvature
+from hvi_dolfinx.solver.krylov import flexible_gmres
 from hvi_dolfinx.solver.ksp import FieldSplits, KrylovSolver, KSPReason, reason_name
+from hvi_dolfinx.solver.mixed_system import MixedSystem
 from hvi_dolfinx.solver.petsc_options import UserOptions
 from hvi_dolfinx.solver.reduced_matrix import ReducedMatrix
 
@@ -64,6 +66,17 @@ class LinearSolver(Protocol):
         """
         ...
 
+    def solve_mixed(
+        self,
+        system: MixedSystem,
+        curvature: Curvature,
+        stiffness: np.ndarray,
+        rhs: np.ndarray,
+        accuracy: float,
+    ) -> np.ndarray | None:
+        """As `solve`, for a system that is near to its own matrix plus this curvature."""
+        ...
+
     def escalate(self) -> bool:
         """Go on to a surer method. Returns whether there is one."""
         ...
@@ -81,11 +94,13 @@ class _Age:
         stale: Whether the matrix has changed since.
         extra_iterations: Those that this has cost so far. Infinite forces a rebuild.
         iterations_per_digit: Of the residual, when the preconditioner was new.
+        mixed_iterations_per_digit: The same for a `MixedSystem`.
     """
 
     stale: bool = True
     extra_iterations: float = np.inf
     iterations_per_digit: float = 1.0
+    mixed_iterations_per_digit: float = 3.0
 
 
 class SparseSolver:
@@ -185,6 +200,42 @@ class SparseSolver:
             elif not self.escalate():
                 self.failure = reason_name(reason)
                 return None
+
+    def solve_mixed(
+        self,
+        system: MixedSystem,
+        curvature: Curvature,
+        stiffness: np.ndarray,
+        rhs: np.ndarray,
+        accuracy: float,
+    ) -> np.ndarray | None:
+        """See `LinearSolver.solve_mixed`. The KSP lends its preconditioner."""
+        self._load(system.matrix, curvature, stiffness, system.free)
+        while self._needs_pivoting and self.escalate():
+            pass
+        digits = -np.log10(accuracy)
+        while True:
+            ksp = self._refreshed()
+            if ksp.has_failed():
+                self._discard_ksp()
+                return None
+            age = self._age
+            expected = age.mixed_iterations_per_digit * digits
+            step, count = flexible_gmres(
+                self.comm,
+                lambda y: system.times(y) / stiffness,
+                lambda residual: ksp.precondition(residual * stiffness * self._unit**2),  # noqa: B023
+                rhs / stiffness,
+                accuracy,
+                int(2 * expected + self._rebuild_cost + 1 if age.stale else 60 + 30 * digits),
+            )
+            self.iterations += count
+            if not age.stale:
+                age.mixed_iterations_per_digit = count / digits
+                return None if step is None else step * system.free
+            age.extra_iterations += np.inf if step is None else max(count - expected, 0)
+            if step is not None:
+                return step * system.free
 
     def escalate(self) -> bool:
         """See `LinearSolver.escalate`."""

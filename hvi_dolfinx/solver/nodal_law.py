@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from hvi_dolfinx.expressions.intervals import Interval
@@ -127,6 +129,22 @@ class NodalLaw:
             nodes=numbers[self.nodes[kept]],
             weights=self.weights[kept],
             variables=restricted(self.variables, kept),
+        )
+
+    def gathered(self, comm: MPI.Comm, first_node: int) -> NodalLaw:
+        """The entries of all ranks, with this one's nodes counted from `first_node`. Valid on rank 0.
+
+        Collective.
+        """
+
+        def joined(array: Any) -> Any:
+            return np.concatenate(comm.gather(array) or [array]) if np.ndim(array) else array
+
+        return replace(
+            self,
+            nodes=joined(self.nodes + first_node),
+            weights=joined(self.weights),
+            variables={name: joined(self.variables[name]) for name in sorted(self.variables)},
         )
 
 

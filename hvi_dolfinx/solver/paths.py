@@ -11,6 +11,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.parallel import anywhere, total
 from hvi_dolfinx.solver.algebra import Matrix
 from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.coupled.newton import CoupledNewton, CoupledOutcome, CoupledTask
 from hvi_dolfinx.solver.hierarchy import Grids, algebraic_prolongations
 from hvi_dolfinx.solver.ksp import FieldSplits
 from hvi_dolfinx.solver.linear import Hierarchy, SparseSolver
@@ -86,6 +87,14 @@ class Paths:
         while operator.ill_conditioned and linear.path == "multigrid" and linear.escalate():
             pass  # multigrid's own residual is blind to what it misses
         return whole.solve(operator, constraints, x, tolerance, aim)
+
+    def solve_coupled(self, operator: Operator, task: CoupledTask, x: np.ndarray) -> CoupledOutcome:
+        """The coupled Newton method from x, on the path that has been chosen."""
+        with np.errstate(all="ignore"):
+            if self.condensed and isinstance(operator, AffineOperator):
+                return self.condensed.solve_coupled(operator, task, x)
+            x = np.where(task.constraints.fixed, task.constraints.lower, x)
+            return CoupledNewton(self.whole().newton, operator, task, x).solve()
 
     def whole(self, stiffened: bool = False) -> WholePath:
         """The path on all the unknowns, which the first call makes.

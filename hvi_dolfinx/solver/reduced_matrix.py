@@ -31,7 +31,7 @@ class ReducedMatrix:
         self.source = source
         self.matrix = source.duplicate()
         self._diagonal = diagonal(source)
-        self._vectors = curvature.vectors
+        self._coupled = self._pairs(curvature)  # those that the pattern is known to have room for
         self._work = source.createVecLeft()
         self._structure = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         if anywhere(comm, len(curvature.vectors) or not self._diagonal.all()):
@@ -51,6 +51,26 @@ class ReducedMatrix:
             self.matrix = from_rows(self.comm, needed + present, block=self.source.getBlockSize())
             self._structure = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
+    def _pairs(self, curvature: Curvature) -> np.ndarray:
+        """A number for each pair of unknowns that the curvature couples."""
+        rows, columns, _ = curvature.off_diagonal()
+        return rows.astype(np.int64) * len(self._diagonal) + columns
+
+    def _has_room(self, curvature: Curvature) -> bool:
+        """Whether this rank's part of the pattern has the curvature's coupling. Not collective."""
+        pairs = self._pairs(curvature)
+        new = pairs[~np.isin(pairs, self._coupled)]
+        if not len(new):
+            return True
+        rows, columns = np.divmod(new, len(self._diagonal))
+        needed = self._as_rows(rows, columns, np.ones(len(new)))
+        indptr, indices, _ = self.matrix.getValuesCSR()
+        present = sp.csr_array((np.ones(len(indices), bool), indices, indptr), shape=needed.shape)
+        if (needed * present).nnz < needed.nnz:
+            return False
+        self._coupled = np.r_[self._coupled, new]
+        return True
+
     def _as_rows(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> sp.csr_array:
         """Entries between owned unknowns, with global column numbers."""
         first = self.source.getOwnershipRange()[0]
@@ -59,7 +79,7 @@ class ReducedMatrix:
 
     def adopt(self, source: PETSc.Mat, curvature: Curvature) -> bool:
         """Copy from this matrix from now on, if the pattern suits it and the curvature. Returns whether."""
-        suits = not len(curvature.vectors) or np.array_equal(curvature.vectors, self._vectors)
+        suits = self._has_room(curvature)
         if source is not self.source:
             new = source.getValuesCSR()[:2]
             old = self.source.getValuesCSR()[:2]

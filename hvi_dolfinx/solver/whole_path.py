@@ -117,6 +117,14 @@ class WholePath:
                 return outcome
             return self._minimiser(task, outcome, pieces, aim)
 
+    def examined(
+        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float
+    ) -> Outcome:
+        """As `solve`, without a step: the outcome has converged only if x itself is a solution."""
+        with np.errstate(all="ignore"):
+            outcome, pieces = self.newton.solve(Task(operator, constraints, tolerance, limit=0), x)
+            return self.examiner.examine(operator, outcome, pieces, aim)[0] if outcome.converged else outcome
+
     def _minimiser(self, task: Task, outcome: Outcome, pieces: Pieces, aim: float) -> Outcome:
         """Examine a stationary point, and go on downhill for as long as it is a saddle."""
         outcome, downhill = self.examiner.examine(task.operator, outcome, pieces, aim)

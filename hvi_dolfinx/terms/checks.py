@@ -27,7 +27,12 @@ def checked_law(comm: MPI.Comm, law: Any, variables: Collection[str], key: str) 
         raise InputError("expected a Law", key)
     with under(key):
         require_traced_alike(comm, law._graph.formulas)
-    if stray := sorted(law._written_in.difference(variables, live(law._variables))):
+    stray = sorted(law._written_in.difference(variables, live(law._variables)))
+    if "vt" in stray and law._of_speed and law._in_functions:  # there it is only the argument's name
+        stray.remove("vt")
+    if "vt" in stray and "ut" in variables:
+        raise InputError('the speed vt needs slip = "rate"', key)
+    if stray:
         raise InputError(unknown("variable", stray[0], variables), key)
     return law
 

@@ -10,52 +10,43 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import located, restricted
 from hvi_dolfinx.fem.nodal_values import Converter, LiveValues, NodalValues
-from hvi_dolfinx.laws import Law
 from hvi_dolfinx.parallel import agreed, anywhere
-from hvi_dolfinx.solver import Constraints, Discs, NodalLaw, Solution
+from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
+from hvi_dolfinx.solver.algebra import lengths
 from hvi_dolfinx.solver.multipliers import disc_selections, selections
 from hvi_dolfinx.terms.checks import checked_law, require_sound
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
-from hvi_dolfinx.terms.side_maps import NormalMap, SlipMap, prescribed_slots
-
-LAGGED = ("pressure", "un")  # what a friction law may take from the solution, besides its own argument
-
-
-@dataclass
-class _PlacedLaw:
-    """A law at some corners. Its argument is sign · stretch · (unknown - centre), the sign being built in."""
-
-    key: str
-    law: Law
-    corners: np.ndarray
-    normal: bool
+from hvi_dolfinx.terms.friction import Friction, PlacedLaw, Springs
+from hvi_dolfinx.terms.side_maps import NormalMap
 
 
 @dataclass
 class Tractions:
-    """What a solution has on the contact. Forces are per unit area.
+    """What a solution has on the contact. Forces are per unit area, but for those of the slips.
 
     Attributes:
         pressure: For each side, -σ_ν. It is negative where glue pulls.
         rigid: The part of that which the rigid limit bears.
-        tangential: For each side, the vector σ_τ.
         closed: Whether the side is on its rigid limit.
-        un, ut: Its normal component and the length of its slip.
+        un: Its normal component.
+        sliding: Whether it slips; under friction on the rate, in this step.
+        slips, slip_forces: For each slip, the vector z and the force λ against it.
         normal, friction: For each corner, the value of that law.
     """
 
     pressure: np.ndarray
     rigid: np.ndarray
-    tangential: np.ndarray
     closed: np.ndarray
     un: np.ndarray
-    ut: np.ndarray
+    sliding: np.ndarray
+    slips: np.ndarray
+    slip_forces: np.ndarray
     normal: np.ndarray
     friction: np.ndarray
 
     def lagged(self) -> dict[str, np.ndarray]:
-        """The values of `LAGGED`. Friction feels no tension."""
+        """The values that a friction law may follow. It feels no tension."""
         return {"pressure": self.pressure.clip(0), "un": self.un}
 
 
@@ -69,9 +60,8 @@ class ContactTerms:
 
     Attributes:
         bounds: For each entry, its "lower" and "upper" bound at its corners, if it has them.
-        friction_laws: For each entry, its friction law as one of the slip, or None.
         keys: That of each law in the constraints, in their order.
-        followed: Those of `LAGGED` that a friction law uses, as Coulomb's does the pressure.
+        coupled: Whether the friction is more than such laws can state.
         pressure, tractions: Those of the loaded state.
     """
 
@@ -85,21 +75,20 @@ class ContactTerms:
         self.comm = nodes.comm
         self.entries = entries
         self.normal_map = NormalMap(nodes)
-        self.slip_map = SlipMap(nodes)
         self.bounds = [self._bounds(k, converter) for k in range(len(entries))]
-        self.friction_laws = [_friction_law(entry) for entry in entries]
-        self._nodal_laws: list[_PlacedLaw] = []
-        self.disc_laws: list[_PlacedLaw] = []
+        self.friction = Friction(nodes, entries, self.normal_map)
+        self.coupled = bool(self.friction.followed) or self.friction.irregular
+        self._normal_laws: list[PlacedLaw] = []
         for k in range(len(entries)):
             self._place_normal_law(k)
-            self._place_friction_law(k)
-        self.keys = [each.key for each in self._nodal_laws + self.disc_laws]
-        laws = [*(entry.normal for entry in entries), *self.friction_laws]
-        used = frozenset[str]().union(*(law._variables for law in laws if law))
+        self.keys = [each.key for each in self._normal_laws + self.friction.on_lines]
+        self.keys += ["contact"] * self.friction.irregular + [each.key for each in self.friction.on_discs]
+        used = self.friction.variables.union(*(entry.normal._variables for entry in entries if entry.normal))
         self.coefficients = LiveValues(used, nodes.vectors, nodes.corner_nodes)
-        self.followed = [name for name in LAGGED if name in used]
         self.pressure = np.zeros(len(nodes.area))
         self.tractions: Tractions | None = None
+        self._springs: Springs | None = None  # of the constraints last made
+        self._given: dict[str, Any] = {}  # likewise
         names = dict.fromkeys(name for entry in entries for name in entry.variables)
         self._by_facet = {name: [np.zeros(len(entry.facets.keys)) for entry in entries] for name in names}
         self._by_corner: dict[str, np.ndarray] = {}
@@ -117,15 +106,6 @@ class ContactTerms:
             if value is not None
         }
 
-    def _corners(self, k: int, sides: np.ndarray) -> np.ndarray:
-        """The corners of entry k on the flagged sides."""
-        return np.flatnonzero((self.nodes.entry == k) & sides[self.nodes.side])
-
-    def _place(self, k: int, part: str, law: Law, sides: np.ndarray) -> None:
-        corners = self._corners(k, sides)
-        if anywhere(self.comm, len(corners)):
-            self._nodal_laws.append(_PlacedLaw(self.entries[k].keys[part], law, corners, part == "normal"))
-
     def _place_normal_law(self, k: int) -> None:
         entry = self.entries[k]
         if entry.normal is None:
@@ -135,20 +115,14 @@ class ContactTerms:
         if "un" in law._variables:
             raise InputError("a normal law has one argument, u or un, on which its breaks cannot depend", key)
         normal = self.normal_map
-        self._place(k, "normal", law, normal.plain)
-        self._place(k, "normal", law._stretched(1), (normal.rate > 0) & ~normal.plain)
-        self._place(k, "normal", law._stretched(-1), normal.rate < 0)
-
-    def _place_friction_law(self, k: int) -> None:
-        if (given := self.friction_laws[k]) is None:
-            return
-        law = given._mirrored()
-        slip = self.slip_map
-        self._place(k, "friction", law, slip.on_line & slip.plain)
-        self._place(k, "friction", law._stretched(1), slip.on_line & ~slip.plain)
-        if self.nodes.dim == 3:
-            key = self.entries[k].keys["friction"]
-            self.disc_laws.append(_PlacedLaw(key, law, self._corners(k, slip.on_disc), normal=False))
+        for form, sides in (
+            (law, normal.plain),
+            (law._stretched(1), (normal.rate > 0) & ~normal.plain),
+            (law._stretched(-1), normal.rate < 0),
+        ):
+            corners = np.flatnonzero((self.nodes.entry == k) & sides[self.nodes.side])
+            if anywhere(self.comm, len(corners)):
+                self._normal_laws.append(PlacedLaw(key, form, corners))
 
     def load(self, name: str, entry: int, values: np.ndarray) -> None:
         """Give a state variable its value on each facet of an entry. Not collective."""
@@ -161,13 +135,12 @@ class ContactTerms:
             self._by_corner[name] = self.nodes.at_corners(self._by_facet[name])
         return self._by_corner[name]
 
-    def variables(self, t: float, lagged: Mapping[str, np.ndarray] | None = None) -> dict[str, Any]:
-        """All that the laws may depend on, at the corners. `lagged`, by side, replaces the loaded values."""
+    def variables(self, t: float) -> dict[str, Any]:
+        """All that the laws may depend on, at the corners, with the loaded pressure and un."""
         un = self.tractions.un if self.tractions else np.zeros(len(self.pressure))
-        by_side = {"pressure": self.pressure, "un": un, **(lagged or {})}
-        result = located(self.nodes.points, t) | self.coefficients()
+        result = located(self.nodes.points, t) | self.coefficients() | self.friction.history()
         result |= {name: self.at_corners(name) for name in self._by_facet}
-        return result | {name: values[self.nodes.side] for name, values in by_side.items()}
+        return result | {"pressure": self.pressure[self.nodes.side], "un": un[self.nodes.side]}
 
     def limits(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The bounds on the normal component at the corners; infinite where there is none."""
@@ -181,39 +154,51 @@ class ContactTerms:
     def constraints(
         self, others: Constraints, t: float, lagged: Mapping[str, np.ndarray] | None = None
     ) -> Constraints:
-        """The other constraints, with the entries at the time t. `lagged` is as for `variables`."""
+        """The other constraints, with the entries at the time t. `lagged` is as for `with_friction`."""
+        given = self.variables(t)
+        return self.with_friction(self.without_friction(others, t, given), given, lagged or {})
+
+    def without_friction(self, others: Constraints, t: float, given: Mapping[str, Any]) -> Constraints:
+        """The other constraints, with the gaps and the normal laws at the time t, for these `variables`."""
         nodes = self.nodes
         normal = self.normal_map
-        slip = self.slip_map
-        known = np.where(prescribed_slots(nodes), others.lower[nodes.unknowns], 0)
-        normal_centre = normal.centre(known)
-        slip_centre = slip.centre(known, others.lower)
-        lower, upper = self._tightened(others, normal_centre, t)
-        given = self.variables(t, lagged)
+        centre = normal.centre(others.lower)
+        lower, upper = self._tightened(others, centre, t)
 
-        def nodal_law(placed: _PlacedLaw, unknowns: np.ndarray) -> NodalLaw:
+        def nodal_law(placed: PlacedLaw) -> NodalLaw:
             sides = nodes.side[placed.corners]
             own = restricted(given, placed.corners)
-            own["stretch"] = (np.abs(normal.divisor) if placed.normal else slip.stretch[:, 0])[sides]
-            own["centre"] = (normal_centre if placed.normal else slip_centre[:, 0])[sides]
+            own |= {"stretch": np.abs(normal.divisor)[sides], "centre": centre[sides]}
             used = {name: own[name] for name in placed.law._variables}
-            law = NodalLaw(placed.law, unknowns[sides], nodes.weights[placed.corners], used)
+            law = NodalLaw(placed.law, normal.unknown[sides], nodes.weights[placed.corners], used)
             require_sound(law, placed.key)
             return law
 
         with agreed(self.comm):
             if (lower > upper).any():
                 raise InputError(f"the gaps of two sides leave a node no room when t = {t:g}", "contact")
-            laws = [
-                nodal_law(each, normal.unknown if each.normal else slip.unknowns[:, 0])
-                for each in self._nodal_laws
-            ]
-            radial = [nodal_law(each, np.cumsum(slip.on_disc) - 1) for each in self.disc_laws]
-        discs = others.discs
-        if radial:
-            on = slip.on_disc
-            discs = Discs(slip.unknowns[on], slip_centre[on], slip.stretch[on], radial)
-        return replace(others, lower=lower, upper=upper, laws=[*others.laws, *laws], discs=discs)
+            laws = [nodal_law(each) for each in self._normal_laws]
+        return replace(others, lower=lower, upper=upper, laws=[*others.laws, *laws])
+
+    def with_friction(
+        self,
+        frictionless: Constraints,
+        given: Mapping[str, Any],
+        lagged: Mapping[str, np.ndarray],
+        springs: Springs | None = None,
+    ) -> Constraints:
+        """All the constraints.
+
+        Args:
+            frictionless: Those of `without_friction`.
+            given: The `variables` that they were made for.
+            lagged: By side, a pressure or un to replace the loaded one.
+            springs: What stands in for the irregular slips; by default nothing.
+        """
+        self._springs = springs
+        self._given = {**given, **{name: values[self.nodes.side] for name, values in lagged.items()}}
+        with agreed(self.comm):
+            return self.friction.constraints(frictionless, self._given, springs)
 
     def _tightened(self, others: Constraints, centre: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of all unknowns, with those that the limits on un give."""
@@ -241,38 +226,47 @@ class ContactTerms:
 
     def _tractions(self, constraints: Constraints, x: np.ndarray, force: np.ndarray) -> Tractions:
         nodes = self.nodes
-        slip = self.slip_map
+        friction = self.friction
+        slip = friction.map
         normal = np.zeros(len(nodes.side))
-        friction = np.zeros(len(nodes.side))
-        resistance = np.zeros((len(nodes.side_node), 2))  # the force against each component of z
-        if self.disc_laws and (discs := constraints.discs):
+        tangential = np.zeros(len(nodes.side))
+        resistance = np.zeros((len(slip.side), 2))  # the force against each component of z
+        if friction.on_discs and (discs := constraints.discs):
             sizes, on_discs, _ = disc_selections(constraints, x, force)
             resistance[slip.on_disc] = on_discs
             force = force.copy()
             force[discs.vectors] += on_discs * discs.stretch
-            for placed, size in zip(self.disc_laws, sizes, strict=True):
-                friction[placed.corners] = size
+            for placed, size in zip(friction.on_discs, sizes, strict=True):
+                tangential[placed.corners] = size
         chosen, reaction = selections(constraints, x, force)
-        for placed, values in zip(
-            self._nodal_laws, chosen[len(chosen) - len(self._nodal_laws) :], strict=True
-        ):
-            sides = nodes.side[placed.corners]
-            if placed.normal:
-                normal[placed.corners] = values / self.normal_map.rate[sides]
-            else:
-                signed = values / slip.stretch[sides, 0]
-                friction[placed.corners] = np.abs(signed)
-                np.add.at(resistance[:, 0], sides, nodes.weights[placed.corners] * signed)
+        count = len(self._normal_laws) + len(friction.on_lines) + friction.irregular
+        own = iter(chosen[len(chosen) - count :])
+        for placed in self._normal_laws:
+            normal[placed.corners] = next(own) / self.normal_map.rate[nodes.side[placed.corners]]
+        for placed in friction.on_lines:
+            slips = slip.of_corner[placed.corners]
+            signed = next(own) / slip.stretch[slips, 0]
+            tangential[placed.corners] = np.abs(signed)
+            np.add.at(resistance[:, 0], slips, nodes.weights[placed.corners] * signed)
+
+        vectors = slip.vectors(x, friction.sliding.start)
+        forces = np.einsum("sk,skd->sd", resistance, slip.directions)
+        if self._springs is not None and slip.irregular.any():
+            forces[slip.irregular] = self._springs.forces[slip.irregular]
+            # These stick only to within the tolerance.
+            vectors[slip.irregular & (lengths(vectors) <= 1e-9 * np.abs(x).max())] = 0
+            tangential += friction.shares(self._given, lengths(vectors), lengths(forces) * slip.irregular)
         rigid, closed = self._rigid_pressure(x, reaction)
         return Tractions(
             pressure=nodes.by_side(nodes.weights * normal) / nodes.area + rigid,
             rigid=rigid,
-            tangential=-slip.tangential(resistance) / nodes.area[:, None],
             closed=closed,
             un=self.normal_map.values(x),
-            ut=slip.lengths(x),
+            sliding=slip.sliding_sides(x, vectors),
+            slips=vectors,
+            slip_forces=forces,
             normal=normal,
-            friction=friction,
+            friction=tangential,
         )
 
     def _rigid_pressure(self, x: np.ndarray, reaction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -286,10 +280,3 @@ class ContactTerms:
         pressure = borne.clip(np.where(on_lower, -np.inf, 0), np.where(on_upper, np.inf, 0)) / self.nodes.area
         held_closed = ~normal.moves & (self._at_most <= 0)
         return pressure, closed | held_closed
-
-
-def _friction_law(entry: ContactEntry) -> Law | None:
-    if entry.friction is None:
-        return None
-    variables = ("ut", *LAGGED, *entry.variables, "u", *SPACE_TIME)
-    return checked_law(entry.facets.mesh.comm, entry.friction, variables, entry.keys["friction"])._of_slip()

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Value, expression
 from hvi_dolfinx.expressions.callables import reporting_failures
 from hvi_dolfinx.expressions.tree import COORDINATES, located
@@ -39,7 +40,8 @@ class ContactEntry:
     Attributes:
         name: Labels its results.
         key: Names it in messages.
-        keys: The same for each of `lower`, `upper`, `normal`, `friction` and `stretch` that is given.
+        keys: The same for each of `lower`, `upper`, `normal`, `friction`, `stretch` and `slip` that is given.
+        slip: What friction opposes: the "total" tangential displacement, or its "rate".
         variables: The range of each state variable that the laws may use. It has a value for each facet.
         multipliers: For "normal" and "friction", the name under which to report the multiplier, if any.
     """
@@ -53,6 +55,7 @@ class ContactEntry:
     normal: Law | None = None
     friction: Law | None = None
     stretch: Stretch | None = None
+    slip: str = "total"
     variables: dict[str, tuple[float, float]] = field(default_factory=dict)
     multipliers: dict[str, Any] = field(default_factory=dict)
 
@@ -60,6 +63,19 @@ class ContactEntry:
     def bounded(self) -> bool:
         """Whether the normal component has a bound."""
         return self.lower is not None or self.upper is not None
+
+    @cached_property
+    def on_rate(self) -> bool:
+        """Whether friction opposes the sliding of each step."""
+        with under(self.keys.get("slip", self.key)):
+            if not isinstance(self.slip, str):
+                raise InputError('expected "total" or "rate"')
+            return resolve("kind of slip", self.slip, ("total", "rate")) == "rate"
+
+    @property
+    def sealed(self) -> bool:
+        """Whether the bounds are both the number 0."""
+        return all(isinstance(each, int | float) and each == 0 for each in (self.lower, self.upper))
 
     def slip_metric(self) -> np.ndarray:
         """At each node of each facet, the matrix M for which ut² = sᵀ M s. Collective."""

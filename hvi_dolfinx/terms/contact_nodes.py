@@ -81,7 +81,7 @@ class ContactNodes:
         self.stretch, grains = self._stretches(entries, with_friction, place)
 
         self.frames = build_frames(self.prescribed, self.side_node, sides[:, 1], self.normals, grains)
-        self.axes = side_axes(self.frames, self.side_node, self.normals, self.has_friction, self.stretch)
+        self.axes = side_axes(self.frames, self.side_node, self.normals, self.stretch)
         self._require_resolved(entries)
         turned = Space(
             plain.V, self._turning(plain, self.frames.inverse), self._turning(plain, self.frames.rows)
@@ -148,7 +148,7 @@ class ContactNodes:
         return root, grains * self.has_friction[:, None]
 
     def _require_resolved(self, entries: Sequence[ContactEntry]) -> None:
-        """Refuse or warn of the nodes at which a frame cannot hold all the conditions."""
+        """Refuse the nodes at which a frame cannot hold all the conditions."""
         with agreed(self.comm):
             if (crowded := (self.axes.normal_slot == SEVERAL_SLOTS)[self.side]).any():
                 i = int(np.argmax(crowded))
@@ -157,12 +157,6 @@ class ContactNodes:
                     "round that tip, or leave a side out with `within`",
                     entries[self.entry[i]].key,
                 )
-        if anywhere(self.comm, self.axes.reduced.any()):
-            warn(
-                self.comm,
-                "where rubbing sides meet in an edge or an oblique corner, "
-                "friction at those nodes resists only the slip along the edge",
-            )
 
     def by_side(self, values: np.ndarray) -> np.ndarray:
         """The sum over each side's corners. Not collective."""

@@ -8,6 +8,7 @@ from dolfinx import fem
 from hvi_dolfinx.expressions.tree import COORDINATES, restricted
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.parallel import total
+from hvi_dolfinx.solver.algebra import lengths
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.traces import Trace
 
@@ -32,10 +33,12 @@ def contact_fields(terms: ContactTerms) -> dict[str, fem.Function]:
     limited = np.array([entry.bounded or entry.normal is not None for entry in terms.entries], float)
     apart = (nodes.by_side(limited[nodes.entry]) > 0) & ~found.closed & (found.pressure <= 0)
     traction = np.zeros((nodes.vectors.size // nodes.dim, nodes.dim))
-    np.add.at(traction, nodes.nodes[nodes.side_node], found.tangential)
+    slip = terms.friction.map
+    tangential = -slip.tangential(found.slip_forces) / nodes.area[slip.side, None]
+    np.add.at(traction, nodes.nodes[nodes.side_node[slip.side]], tangential)
     return {
         "pressure": on_nodes(terms, "pressure", found.pressure),
-        "status": on_nodes(terms, "status", np.select([apart, found.ut == 0], [OPEN, STICK], SLIP)),
+        "status": on_nodes(terms, "status", np.select([apart, ~found.sliding], [OPEN, STICK], SLIP)),
         "tangential_traction": nodes.vectors.function(traction.ravel(), "tangential_traction"),
     }
 
@@ -65,12 +68,16 @@ def corner_forces(terms: ContactTerms) -> np.ndarray:
     assert found is not None
     side = nodes.side
 
-    def shares(weights: np.ndarray) -> np.ndarray:
-        return weights / nodes.by_side(weights).clip(1e-300)[side]
-
     bounded = nodes.weights * np.array([entry.bounded for entry in terms.entries])[nodes.entry]
-    pushes = nodes.weights * found.normal + (found.rigid * nodes.area)[side] * shares(bounded)
-    drags = (found.tangential * nodes.area[:, None])[side] * shares(nodes.weights * found.friction)[:, None]
+    shares = bounded / nodes.by_side(bounded).clip(1e-300)[side]
+    pushes = nodes.weights * found.normal + (found.rigid * nodes.area)[side] * shares
+    slip = terms.friction.map
+    rubbing = np.flatnonzero(slip.of_corner >= 0)
+    slips = slip.of_corner[rubbing]
+    sizes = (nodes.weights * found.friction)[rubbing]
+    sums = np.bincount(slips, sizes)[slips]
+    drags = np.zeros((len(side), nodes.dim))
+    drags[rubbing] = -slip.tangential(found.slip_forces)[slips] * (sizes / np.where(sums, sums, 1))[:, None]
     return drags - pushes[:, None] * nodes.normals[side]
 
 
@@ -101,9 +108,10 @@ def contact_traces(terms: ContactTerms, t: float) -> list[Trace]:
     lower, upper = terms.limits(t)
     unbounded = np.full(len(nodes.side), np.inf)
     side = nodes.side
+    slip = terms.friction.map
     # Where the motion is prescribed, the support takes any force.
     no_normal_motion = ~terms.normal_map.moves[side]
-    friction = np.where(nodes.axes.moving.any(axis=1)[side], found.friction, np.nan)
+    friction = np.where(np.r_[slip.moving.any(axis=1), False][slip.of_corner], found.friction, np.nan)
 
     def trace(k: int, part: str, argument: str, law: Law | None, **by_corner: np.ndarray) -> Trace:
         own = np.flatnonzero(nodes.entry == k)
@@ -125,12 +133,12 @@ def contact_traces(terms: ContactTerms, t: float) -> list[Trace]:
             pressure = np.where(no_normal_motion, np.nan, found.normal + found.rigid[side] * entry.bounded)
             arrays = {"values": found.un[side], "multipliers": pressure, "lower": lower, "upper": upper}
             result.append(trace(k, "normal", "un", entry.normal, **arrays))
-        if (law := terms.friction_laws[k]) is not None:
+        if (law := terms.friction.laws[k]) is not None:
             arrays = {
-                "values": found.ut[side],
+                "values": np.r_[lengths(found.slips), 0][slip.of_corner],
                 "multipliers": friction,
                 "lower": -unbounded,
                 "upper": unbounded,
             }
-            result.append(trace(k, "friction", "ut", law, **arrays))
+            result.append(trace(k, "friction", "sliding" if entry.on_rate else "ut", law, **arrays))
     return result

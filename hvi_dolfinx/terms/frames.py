@@ -11,7 +11,7 @@ import numpy as np
 # Facets at a node whose normals differ by more than this make a corner. Separate entries make one sooner.
 _SMOOTH = np.cos(np.radians(44))
 _SMOOTH_ACROSS = np.cos(np.radians(20))
-_TINY = 1e-7  # a cosine or a length of a unit vector's part that counts as zero
+TINY = 1e-7  # a cosine or a length of a unit vector's part that counts as zero
 
 PRESCRIBED, NORMAL, TANGENT = range(3)  # the kinds of a row of B
 NO_SLOT = -1
@@ -73,7 +73,7 @@ def build_frames(
         along = np.einsum("nrd,nd->nr", orthonormal[nodes], vectors)
         rest = vectors - np.einsum("nrd,nr->nd", orthonormal[nodes], along)
         size = np.linalg.norm(rest, axis=1)
-        new = (size > _TINY) & (filled[nodes] < dim)
+        new = (size > TINY) & (filled[nodes] < dim)
         nodes = nodes[new]
         unit = rest[new] / size[new, None]
         rows[nodes, filled[nodes]] = unit if kind == TANGENT else vectors[new]
@@ -103,40 +103,23 @@ class SideAxes:
         normal: un = normal · y.
         normal_slot: The one free unknown in un; or NO_SLOT, or SEVERAL_SLOTS.
         slip: ut = |slip @ y|. It includes the stretch of anisotropic friction.
-        moving: The columns of `slip` that are not zero and whose unknowns are free. They are orthogonal.
-        reduced: Where friction sees only the slip along an edge, since the columns would not be.
     """
 
     normal: np.ndarray
     normal_slot: np.ndarray
     slip: np.ndarray
-    moving: np.ndarray
-    reduced: np.ndarray
 
 
-def side_axes(
-    frames: Frames, side_nodes: np.ndarray, normals: np.ndarray, has_friction: np.ndarray, stretch: np.ndarray
-) -> SideAxes:
-    """The axes of sides with these nodes, normals, flags, and matrices that stretch the slip."""
+def side_axes(frames: Frames, side_nodes: np.ndarray, normals: np.ndarray, stretch: np.ndarray) -> SideAxes:
+    """The axes of sides with these nodes, normals, and matrices that stretch the slip."""
     inverse = frames.inverse[side_nodes]
     kinds = frames.kinds[side_nodes]
-    dim = normals.shape[1]
     normal = np.einsum("sd,sdr->sr", normals, inverse)
-    normal[np.abs(normal) < _TINY] = 0
+    normal[np.abs(normal) < TINY] = 0
     normal[np.abs(normal - 1) < 1e-12] = 1
     free = (normal != 0) & (kinds != PRESCRIBED)
     slot = np.select([free.sum(axis=1) == 1, free.any(axis=1)], [free.argmax(axis=1), SEVERAL_SLOTS], NO_SLOT)
 
     slip = inverse - normals[:, :, None] * normal[:, None, :]
-    slip *= (np.linalg.norm(slip, axis=1) > _TINY)[:, None, :]
-    slip = stretch @ slip
-    moving = slip.any(axis=1) & (kinds != PRESCRIBED)
-    directions = slip * moving[:, None, :] / np.linalg.norm(slip, axis=1, keepdims=True).clip(1e-300)
-    cosines = np.einsum("sdr,sdq->srq", directions, directions) * (1 - np.eye(dim))
-    reduced = (np.abs(cosines) > _TINY).any(axis=(1, 2))
-    if dim == 3:  # the slip planes of two sides with friction overlap in their edge
-        reduced |= np.bincount(side_nodes[has_friction], minlength=len(frames.kinds))[side_nodes] > 1
-    reduced &= has_friction
-    slip[reduced] *= (kinds[reduced] == TANGENT)[:, None, :]
-    moving[reduced] &= kinds[reduced] == TANGENT
-    return SideAxes(normal, slot, slip, moving, reduced)
+    slip *= (np.linalg.norm(slip, axis=1) > TINY)[:, None, :]
+    return SideAxes(normal, slot, stretch @ slip)

@@ -1,10 +1,12 @@
-"""Friction that follows the pressure or un: a fixed point of problems in which those are given.
+"""Friction that follows the pressure or un, or whose slips share their unknowns.
 
-With p the lagged values, x(p) solves the inclusion, and G(p) is what x(p) itself has of them. Anderson's
-method finds p = G(p). The answer is certified with its own values in the law.
+The coupled Newton method solves for the displacement and these together. Where it needs a start, and if it
+fails, *rounds* take over: with p the lagged values, x(p) minimises an energy, and G(p) is what x(p) itself has
+of them. Anderson's method seeks p = G(p). Either way, the answer is certified with its own values in the law.
 """
 
 from dataclasses import replace
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -12,11 +14,13 @@ import numpy as np
 
 from hvi_dolfinx.errors import ConvergenceError
 from hvi_dolfinx.expressions.tree import restricted
-from hvi_dolfinx.parallel import agreed, total
-from hvi_dolfinx.solver import Constraints, InclusionSolver, Operator, Solution
-from hvi_dolfinx.solver.algebra import size_of
+from hvi_dolfinx.parallel import agreed, anywhere, total
+from hvi_dolfinx.solver import AffineOperator, Constraints, InclusionSolver, Operator, Solution
+from hvi_dolfinx.solver.algebra import lengths, size_of
+from hvi_dolfinx.solver.coupled import CoupledTask, SlipProjection
 from hvi_dolfinx.solver.slip import pieces_at
-from hvi_dolfinx.terms.contact import ContactTerms
+from hvi_dolfinx.terms.contact import ContactTerms, Tractions
+from hvi_dolfinx.terms.friction import Springs
 
 _MAX_ROUNDS = 300
 _DEPTH = 8  # the earlier rounds that Anderson's method combines
@@ -30,7 +34,7 @@ class _Anderson:
         weights: Those of its entries in the norm that is minimised.
     """
 
-    def __init__(self, comm: MPI.Comm, weights: np.ndarray) -> None:
+    def __init__(self, comm: MPI.Comm, weights: dict[str, np.ndarray]) -> None:
         self.comm = comm
         self.weights = weights
         self.mixing = 1.0
@@ -38,9 +42,18 @@ class _Anderson:
         self.misses: list[np.ndarray] = []
         self.updates: list[np.ndarray] = []
 
-    def next(self, given: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """The next iterate, after the map has taken `given` to `found`."""
-        miss = (found - given) * self.weights
+    def next(
+        self, names: list[str], given: dict[str, np.ndarray], found: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The next values of these names, after the map has taken `given` to `found`."""
+        if not names:
+            return {}
+        stacked = (np.concatenate([each[name] for name in names]) for each in (given, found, self.weights))
+        result = dict(zip(names, np.split(self._next(*stacked), len(names)), strict=True))
+        return {name: values.clip(0) if name == "pressure" else values for name, values in result.items()}
+
+    def _next(self, given: np.ndarray, found: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        miss = (found - given) * weights
         size = float(total(self.comm, miss @ miss))
         if size > 4 * self.best:  # the extrapolation overshot: forget it, and go more gently
             self.misses.clear()
@@ -59,70 +72,186 @@ class _Anderson:
         return self.updates[-1] - (scaled / scale) @ np.diff(self.updates, axis=0)
 
 
-def solve_lagged(
-    solver: InclusionSolver,
-    operator: Operator,
-    contact: ContactTerms,
-    others: Constraints,
-    t: float,
-    x: np.ndarray,
-) -> Solution:
-    """The solution that is certified with its own pressure and un in the friction laws. Collective.
+class CoupledFriction:
+    """One solve. Collective.
 
     Args:
         solver, operator: Those of each round.
-        contact: Its loaded pressure is the first that is tried.
+        contact: Its loaded pressure and forces are the first that are tried.
         others: The constraints besides the contact.
         t: The time.
         x: The start.
     """
-    comm = solver.comm
-    tolerance = solver.options.tolerance
-    names = contact.followed
-    lagged = {"pressure": contact.pressure, "un": contact.normal_map.values(x)}
-    anderson = None
-    iterations = 0
-    certificate = 1.0
-    settled = False  # the last rounds are examined like any solve
-    for number in range(_MAX_ROUNDS):
-        accuracy = max(tolerance / 2, min(1e-3 * certificate, 1e-4))
-        solve = solver.solve if settled else solver.approximate
-        constraints = contact.constraints(others, t, lagged)
-        try:
-            solution = solve(operator, constraints, x, accuracy)
-        except ConvergenceError:
-            if number:
-                raise
-            lagged = _sticking_start(operator, contact, constraints, t, x)
-            continue
-        change = size_of(comm, solution.x - x)
+
+    def __init__(
+        self,
+        solver: InclusionSolver,
+        operator: Operator,
+        contact: ContactTerms,
+        others: Constraints,
+        t: float,
+        x: np.ndarray,
+    ) -> None:
+        self.solver = solver
+        self.operator = operator
+        self.contact = contact
+        self.friction = contact.friction
+        self.comm = solver.comm
+        self.t = t
+        self.given = contact.variables(t)
+        self.frictionless = contact.without_friction(others, t, self.given)
+        self.slips = self.friction.slips(self.given)
+        self.x = x
+        self.lagged = {"pressure": contact.pressure, "un": contact.normal_map.values(x)}
+        self.forces = (
+            contact.tractions.slip_forces if contact.tractions else np.zeros(self.slips.origin.shape)
+        )
+        self.iterations = 0
+
+    def _frozen(self, lagged: dict[str, np.ndarray]) -> Constraints:
+        """The constraints for these values, and for the present forces of the irregular slips."""
+        springs = None
+        if self.friction.irregular:
+            springs = Springs(self.forces, self.x, self.operator.stiffness(self.x))
+        return self.contact.with_friction(self.frictionless, self.given, lagged, springs)
+
+    def solve(self) -> Solution:
+        """The solution that is certified with its own pressure and un in the friction laws."""
+        solver = self.solver
+        tolerance = solver.options.tolerance
+        rough = 1.0  # the last certificate
+        anderson = None
+        settled = False  # the last rounds are examined like any solve
+        newton_error = None
+        if self._starts_with_newton():
+            newton_error = self._newton(self.friction.sliding.expected)
+        for number in range(_MAX_ROUNDS):
+            settled |= newton_error is not None
+            solve = solver.solve if settled else solver.approximate
+            accuracy = tolerance / 2 if settled else max(tolerance / 2, min(1e-3 * rough, 1e-4))
+            constraints = self._frozen(self.lagged)
+            try:
+                solution = (solve if newton_error is None else solver.confirm)(
+                    self.operator, constraints, self.x, accuracy
+                )
+            except ConvergenceError:
+                if number:
+                    raise
+                self.lagged = _sticking_start(self.operator, self.contact, constraints, self.t, self.x)
+                settled = False
+                newton_error = None
+                continue
+            self.iterations += solution.iterations
+            tractions = self.contact.tractions_of(solution)
+            rough, certified = self._judged(solution, tractions, newton_error or 0.0)
+            if settled and certified:
+                return certified
+            self.x = solution.x
+            self.forces = self._projected(tractions).forces
+            settled |= rough <= 10 * tolerance
+            found = tractions.lagged()
+            anderson = anderson or _Anderson(self.comm, _weights(self.contact, found))
+            self.lagged = found | anderson.next(self.friction.followed, self.lagged, found)
+            newton_error = self._newton(None) if self._tries_newton(number, rough) else None
+        names = " and ".join(self.friction.followed) or "forces"
+        raise ConvergenceError(
+            f"the {names} in the friction law did not settle in {_MAX_ROUNDS} rounds (certificate {rough:.1e})"
+        )
+
+    @cached_property
+    def _has_newton(self) -> bool:
+        """Whether the coupled method can state the other terms."""
+        return self.frictionless.discs is None and not self.frictionless.has_rows
+
+    @cached_property
+    def _monotone(self) -> bool:
+        """Whether the laws are, for a given pressure."""
+        with agreed(self.comm):
+            radial = self.slips.radial({"pressure": self.lagged["pressure"][self.friction.map.side] + 1})
+            falls = any(each.jumps_downward or each.may_fall for each in (self.frictionless, radial))
+        return not anywhere(self.comm, falls)
+
+    def _starts_with_newton(self) -> bool:
+        """Newton's method has no line search, and does not keep to the nearest valley of a falling law."""
+        plain = isinstance(self.operator, AffineOperator) and self.solver.options.start == "automatic"
+        return plain and self._has_newton and self._monotone
+
+    def _tries_newton(self, number: int, certificate: float) -> bool:
+        """After the first rounds, and then ever more rarely."""
+        due = number < 4 or not number % 4
+        return due and self._has_newton and (self._monotone or certificate < 1e-2 or number > 8)
+
+    def _newton(self, expected: np.ndarray | None) -> float | None:
+        """Go on from Newton's result, if it has converged. Returns its error then, and otherwise None."""
+        tolerance = self.solver.options.tolerance
+        task = CoupledTask(self.frictionless, self.slips, self.forces, tolerance / 4, expected)
+        outcome = self.solver.solve_coupled(self.operator, self._frozen(self.lagged), task, self.x)
+        self.iterations += outcome.steps
+        if not outcome.residual <= 100 * tolerance:
+            return None
+        self.x = self.friction.stopped(outcome.x, outcome.sticking, self.frictionless.lower)
+        self.forces = outcome.forces
+        self.lagged = {name: values.copy() for name, values in self.lagged.items()}
+        for name, values in outcome.followed.items():
+            self.lagged[name][self.friction.map.side] = values
+        return outcome.error
+
+    def _projected(self, tractions: Tractions) -> SlipProjection:
+        """The point of the friction laws' graphs that is nearest to the present state with these tractions."""
+        width = self.solver.options.regularization
+        slips = self.slips if width is None else self.slips.regularized(width)
+        followed = {name: values[self.friction.map.side] for name, values in tractions.lagged().items()}
+        penalty = slips.stiffness(self.operator.stiffness(self.x))
+        with agreed(self.comm), np.errstate(all="ignore"):
+            return SlipProjection(slips, followed, slips.vectors(self.x), tractions.slip_forces, penalty)
+
+    def _judged(
+        self, solution: Solution, tractions: Tractions, newton_error: float
+    ) -> tuple[float, Solution | None]:
+        """The certificate of a round's solution with its own values; and that solution, if it passes."""
+        solver = self.solver
+        operator = self.operator
         x = solution.x
-        iterations += solution.iterations
-        found = contact.tractions_of(solution).lagged()
-        own = contact.constraints(others, t, found)
+        change = size_of(self.comm, x - self.x)
+        self.x = x
+        own = self._frozen(tractions.lagged())
         certificate = solver.certificate(operator, solver.smoothed(own), x, solution.force)
-        # The last round's changes stand for the error of the fixed point itself.
-        error = solution.error + change / max(size_of(comm, x), 1e-8 * np.max(operator.inherited), 1e-300)
+        # The last changes stand for the error of the fixed point itself.
+        size = max(size_of(self.comm, x), 1e-8 * np.max(operator.inherited), 1e-300)
+        error = solution.error + (change + newton_error) / size
         error += _mismatch(solution, solver.smoothed(own), operator)
-        if settled and certificate <= tolerance and error <= min(solver.aim + solution.error, solver.limit):
-            residual = solver.certificate(operator, own, x, solution.force)
-            # Such friction has no potential.
-            return replace(solution, residual=residual, iterations=iterations, error=error, stable=None)
-        settled |= certificate <= 10 * tolerance
-        anderson = anderson or _Anderson(comm, _weights(contact, found))
-        stacked = anderson.next(*(np.concatenate([each[name] for name in names]) for each in (lagged, found)))
-        lagged = found | dict(zip(names, np.split(stacked, len(names)), strict=True))
-        lagged["pressure"] = lagged["pressure"].clip(0)
-    raise ConvergenceError(
-        f"the {' and '.join(names)} in the friction law did not settle in {_MAX_ROUNDS} rounds "
-        f"(certificate {certificate:.1e}); with a large coefficient, Coulomb's law may have no solution"
-    )
+        irregular_miss = 0.0
+        if self.friction.irregular:
+            miss = lengths(self._projected(tractions).vectors - self.slips.vectors(x))
+            miss = size_of(self.comm, miss[self.friction.map.irregular])
+            irregular_miss = miss / solver.scale(operator, x, solution.force)
+        certificate = max(certificate, irregular_miss)
+        if certificate > solver.options.tolerance or not error <= min(
+            solver.aim + solution.error, solver.limit
+        ):
+            return certificate, None
+        residual = certificate
+        if solver.options.regularization is not None:
+            residual = max(solver.certificate(operator, own, x, solution.force), irregular_miss)
+        result = replace(solution, residual=residual, iterations=self.iterations, error=error)
+        if self.friction.followed:  # such friction has no potential
+            return certificate, replace(result, stable=None)
+        return certificate, replace(result, smooth_energy=partial(self._energy, solution))
+
+    def _energy(self, solution: Solution) -> float:
+        """The smooth energy, with the potential of the irregular slips in place of that of their springs."""
+        x = solution.x
+        springs = solution.constraints.laws[-1]
+        with agreed(self.comm):
+            radii = lengths(self.slips.vectors(x)) * self.friction.map.irregular
+            exchange = self.slips.radial({}).potential(radii) - springs.potential(x[springs.nodes]).sum()
+        return solution.smooth_energy() + float(total(self.comm, exchange))
 
 
-def _weights(contact: ContactTerms, found: dict[str, np.ndarray]) -> np.ndarray:
+def _weights(contact: ContactTerms, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Those of the L² norm on the contact, with each quantity in units of its own size."""
-    sizes = [size_of(contact.comm, found[name]) or 1.0 for name in contact.followed]
-    return np.concatenate([np.sqrt(contact.nodes.area) * sizes[0] / size for size in sizes])
+    sizes = {name: size_of(contact.comm, values) or 1.0 for name, values in found.items()}
+    return {name: np.sqrt(contact.nodes.area) / size for name, size in sizes.items()}
 
 
 def _sticking_start(
@@ -137,7 +266,7 @@ def _sticking_start(
     inside = np.clip(x, constraints.lower, constraints.upper)
     load = float(total(comm, np.abs(operator.residual(inside)).sum()))
     pressure = 100 * load / float(total(comm, area.sum()))
-    un = _penetration(contact, pressure, t) if "un" in contact.followed else np.zeros(len(area))
+    un = _penetration(contact, pressure, t) if "un" in contact.friction.followed else np.zeros(len(area))
     return {"pressure": np.full(len(area), pressure), "un": un}
 
 

@@ -13,7 +13,7 @@ class Trace:
     """One term at this rank's nodes. A multiplier is NaN where a prescribed value takes the force.
 
     Attributes:
-        argument: The name of what the law acts on: u, un, ut or size.
+        argument: The name of what the law acts on: u, un, ut, size, or the sliding of one step.
         dim: Of the set that it acts on.
         variables: The law's others.
     """

@@ -1,0 +1,175 @@
+"""The iteration of the coupled method, which SNES runs."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hvi_dolfinx.parallel import total
+from hvi_dolfinx.solver.algebra import EPS, differ, size_of
+from hvi_dolfinx.solver.certificate import Certificate
+from hvi_dolfinx.solver.constraints import Constraints
+from hvi_dolfinx.solver.coupled.slips import Slips
+from hvi_dolfinx.solver.coupled.state import CoupledState, Layout, Penalties
+from hvi_dolfinx.solver.coupled.step import CoupledStep
+from hvi_dolfinx.solver.failures import raise_deferred
+from hvi_dolfinx.solver.monitor import log_step
+from hvi_dolfinx.solver.newton import Newton
+from hvi_dolfinx.solver.operators import Operator
+from hvi_dolfinx.solver.snes import SNESReason
+
+_MAX_STEPS = 60
+_PATIENCE = 8  # steps without a new least residual
+_ROUGH = 3e-2  # the linear tolerance while the active set still moves
+
+
+@dataclass(frozen=True)
+class CoupledTask:
+    """0 ∈ F(x) + Σ w ∂j(x) + N(x) + Σ Bᵀ λ, and where to start.
+
+    Attributes:
+        constraints: The laws and bounds on single unknowns.
+        slips: The terms Bᵀ λ.
+        forces: The λ to start from.
+        tolerance: The scaled residual to reach.
+        expected: A guess at the slips, if there is a better one than the start's own.
+    """
+
+    constraints: Constraints
+    slips: Slips
+    forces: np.ndarray
+    tolerance: float
+    expected: np.ndarray | None = None
+    penalties: Penalties = Penalties()
+
+
+@dataclass(frozen=True)
+class CoupledOutcome:
+    """The iterate with the least residual. It is not certified.
+
+    Attributes:
+        x: The unknowns, exactly on the bounds and the jumps that hold them.
+        forces, sticking, followed: For each slip: λ, whether it sticks, and the followed variables.
+        residual: The scaled one.
+        steps: The Newton steps taken.
+        error: An estimate of max |x - x*|, from the last step and what it gained.
+    """
+
+    x: np.ndarray
+    forces: np.ndarray
+    sticking: np.ndarray
+    followed: dict[str, np.ndarray] = field(default_factory=dict)
+    residual: float = np.inf
+    steps: int = 0
+    error: float = 0.0
+
+
+class CoupledNewton:
+    """The projections' equations, as a `BoundedProblem` without bounds. Collective.
+
+    Whole Newton steps are a primal-dual active set method. That has no energy to descend on, and may cycle; it
+    then gives up.
+
+    Args:
+        newton: Lends its SNES, its linear solver and its search for loose bodies.
+        operator: F.
+        task: The rest of the problem.
+        x: The start.
+    """
+
+    _step: CoupledStep
+
+    def __init__(self, newton: Newton, operator: Operator, task: CoupledTask, x: np.ndarray) -> None:
+        self.newton = newton
+        self.operator = operator
+        self.task = task
+        self.comm = operator.fields.comm
+        self.certificate = Certificate(operator, x)
+        self.layout = Layout(task.constraints, task.slips, operator.stiffness(x))
+        self.steps = 0
+        self._forces = task.forces
+        self._held: np.ndarray | None = None
+        self._error = 0.0
+        self._move = 0.0
+        self._state = CoupledState(
+            self.layout, task.penalties, x, operator.residual(x), task.forces, task.expected
+        )
+        self._residual = self._measured(self._state)
+        self._best = (self._state, self._residual, 0.0)
+        self._idle_steps = 0
+
+    def solve(self) -> CoupledOutcome:
+        """Iterate until the tolerance is reached, or nothing is gained."""
+        x = self._state.x
+        if self._residual < np.inf:
+            self.newton.snes.solve(self, x, np.full(len(x), -np.inf), np.full(len(x), np.inf))
+        state, residual, error = self._best
+        x = state.x.copy()
+        held = self.layout.constrained[state.nodal.held]
+        x[held] = state.values[held]
+        projection = state.projection
+        return CoupledOutcome(
+            x, projection.forces, projection.sticking, state.followed, residual, self.steps, error
+        )
+
+    def _measured(self, state: CoupledState) -> float:
+        """The scaled residual."""
+        stiffness = self.layout.stiffness
+        sizes = self.certificate.sizes(state.x, stiffness)
+        scale = self.certificate.scale(state.force, stiffness, sizes)
+        self._rounding = EPS * size_of(self.comm, np.atleast_1d(self.operator.fields.at_rows(sizes) / scale))
+        result = size_of(self.comm, state.excess / (stiffness * scale))
+        raise_deferred(self.comm)
+        return result
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """The force by which each unknown misses."""
+        if differ(self.comm, x, self._state.x) or self._forces is not self.task.forces:
+            x = x.copy()  # it is SNES's own
+            force = self.operator.residual(x)
+            self._state = CoupledState(self.layout, self.task.penalties, x, force, self._forces)
+        return self._state.excess
+
+    def linearise(self, x: np.ndarray) -> None:
+        """Choose the active set."""
+        self._step = CoupledStep(self.operator, self._state)
+
+    def direction(self, inactive: np.ndarray) -> np.ndarray | None:
+        """Newton's step, or None. The slips' forces take theirs at once."""
+        held = self._step.held
+        steady = self._held is not None and not differ(self.comm, held, self._held)
+        self._held = held
+        useful = min(_ROUGH, self._residual) if steady else _ROUGH
+        accuracy = max(useful, min(0.3 * self.task.tolerance / max(self._residual, 1e-300), 0.1))
+        x = self._state.x
+        loose = self.newton.loose_motions(self.operator, x, self.task.constraints.fixed)
+        found = self._step.solve(self.newton.linear, loose, accuracy)
+        if found is None:
+            return None
+        self._forces = found[1]
+        self._move = size_of(self.comm, x - found[0])
+        return x - found[0]
+
+    def search(self, step: np.ndarray) -> np.ndarray:
+        """The whole step."""
+        return step
+
+    def converged(self) -> int:
+        """Count the step just taken, and give SNES its reason."""
+        self.steps += 1
+        before = self._residual
+        self._residual = self._measured(self._state)
+        active = total(self.comm, (self._step.held & ~self.task.constraints.fixed).sum())
+        log_step(self.comm, "coupled", 0.0, int(active), self._residual)
+        if not self._residual < np.inf:
+            return SNESReason.DIVERGED_FUNCTION_DOMAIN
+        self._idle_steps += 1
+        if self._residual < self._best[1] or self.steps == 1:
+            self._idle_steps *= self._residual > 0.9 * self._best[1] and self.steps > 1
+            gain = min(self._residual / max(before, 1e-300), 1.0)
+            self._best = (self._state, self._residual, gain * self._move)
+        if self._residual <= max(self.task.tolerance, 8 * self._rounding):
+            return SNESReason.CONVERGED_FNORM_RELATIVE
+        at_rounding = self._best[1] < 1e3 * self._rounding
+        if self._idle_steps > (1 if at_rounding else _PATIENCE):
+            return SNESReason.DIVERGED_LOCAL_MIN
+        return SNESReason.DIVERGED_MAX_IT if self.steps >= _MAX_STEPS else SNESReason.ITERATING
