@@ -39,6 +39,7 @@ _ARGUMENTS = {
     "u": Argument("u", "u"),
     "un": Argument("un", "normal component un", "normal pressure", along_axes=True, gap=True),
     "ut": Argument("ut", "slip ut", "tangential traction", along_axes=True),
+    "sliding": Argument("Δut", "sliding in this step, Δut", "tangential traction", along_axes=True),
     "size": Argument("|u|", "size |u|"),
 }
 

@@ -43,6 +43,8 @@ class Site:
             raise InputError("expected a Term", key)
         with under(f"{key}.acts_on"):
             term = replace(term, acts_on=resolve("value", term.acts_on, ACTS_ON))
+        if term.slip != "total" and term.acts_on != "slip":
+            raise InputError('this is for a term that acts on the "slip"', f"{key}.slip")
         if term.stretch is not None and term.acts_on != "slip":
             raise InputError('this is for a term that acts on the "slip"', f"{key}.stretch")
         with under(f"{key}.measure"):

@@ -71,7 +71,7 @@ class ContactForces(Variable[Forces]):
         return Forces(tractions.pressure.clip(0), slid, trial.sliding, tractions, missed)
 
     def _watch_reversal(self, missed: np.ndarray | float, step: Step, new: Tractions) -> np.ndarray | float:
-        """Warn once if friction on a total slip has not opposed the sliding. Returns the new `Forces.missed`."""
+        """Warn once if friction on a total slip has not opposed the sliding. Returns the new `missed`."""
         nodes = self.terms.nodes
         slip = self.friction.map
         watched = self.friction.on_total_slip
@@ -92,8 +92,8 @@ class ContactForces(Variable[Forces]):
             self._warned = True
             warn(
                 self.terms.comm,
-                f"{self.terms.entries[k].key}: the sliding turned back by t = {step.end:g}, but this friction "
-                'opposes the total displacement. To have it oppose the motion, set slip = "rate"',
+                f"{self.terms.entries[k].key}: the sliding turned back by t = {step.end:g}, but this "
+                'friction opposes the total displacement. To have it oppose the motion, set slip = "rate"',
             )
         return missed
 

@@ -1,8 +1,9 @@
 """Friction that follows the pressure or un, or whose slips share their unknowns.
 
 The coupled Newton method solves for the displacement and these together. Where it needs a start, and if it
-fails, *rounds* take over: with p the lagged values, x(p) minimises an energy, and G(p) is what x(p) itself has
-of them. Anderson's method seeks p = G(p). Either way, the answer is certified with its own values in the law.
+fails, *rounds* take over: with p the lagged values, x(p) minimises an energy, and G(p) is what x(p) itself
+has of them. Anderson's method seeks p = G(p). Either way, the answer is certified with its own values in the
+law.
 """
 
 from dataclasses import replace
@@ -155,7 +156,8 @@ class CoupledFriction:
             newton_error = self._newton(None) if self._tries_newton(number, rough) else None
         names = " and ".join(self.friction.followed) or "forces"
         raise ConvergenceError(
-            f"the {names} in the friction law did not settle in {_MAX_ROUNDS} rounds (certificate {rough:.1e})"
+            f"the {names} in the friction law did not settle in {_MAX_ROUNDS} rounds "
+            f"(certificate {rough:.1e})"
         )
 
     @cached_property
@@ -184,7 +186,9 @@ class CoupledFriction:
     def _newton(self, expected: np.ndarray | None) -> float | None:
         """Go on from Newton's result, if it has converged. Returns its error then, and otherwise None."""
         tolerance = self.solver.options.tolerance
-        task = CoupledTask(self.frictionless, self.slips, self.forces, tolerance / 4, expected)
+        task = CoupledTask(
+            self.frictionless, self.slips, self.forces, tolerance / 4, expected, self._monotone
+        )
         outcome = self.solver.solve_coupled(self.operator, self._frozen(self.lagged), task, self.x)
         self.iterations += outcome.steps
         if not outcome.residual <= 100 * tolerance:
@@ -197,7 +201,7 @@ class CoupledFriction:
         return outcome.error
 
     def _projected(self, tractions: Tractions) -> SlipProjection:
-        """The point of the friction laws' graphs that is nearest to the present state with these tractions."""
+        """The point of the friction's graph that is nearest to the present state with these tractions."""
         width = self.solver.options.regularization
         slips = self.slips if width is None else self.slips.regularized(width)
         followed = {name: values[self.friction.map.side] for name, values in tractions.lagged().items()}

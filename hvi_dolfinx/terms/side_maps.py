@@ -1,7 +1,7 @@
 """Each side's normal component and slip, as scaled and shifted unknowns. Local to a rank.
 
-The shift, or centre, comes from the prescribed components of the side's node, and for friction on the rate from
-where the step starts.
+The shift, or centre, comes from the prescribed components of the side's node, and for friction on the rate
+from where the step starts.
 """
 
 import numpy as np
@@ -50,8 +50,8 @@ class SlipMap:
     """The slips z = maps · (y - start), y being a node's unknowns. A side has one for each kind of friction.
 
     Most slips are *regular*: z has the components stretch · (x[unknowns] - centre) along orthogonal
-    `directions`, and no other slip in 3D shares those unknowns. On an edge between two sides with friction, and
-    in a corner that is not square, that fails.
+    `directions`, and no other slip in 3D shares those unknowns. On an edge between two sides with friction,
+    and in a corner that is not square, that fails.
 
     Args:
         nodes: Where the entries lie.

@@ -1,6 +1,6 @@
 """Semismooth Newton for laws that follow unknowns or multipliers, as Coulomb's follows the pressure.
 
-Such an inclusion minimises no energy. Read `slips`, `projections`, `state`, `step` and `newton` in that order.
+It minimises no energy. Read `slips`, `projections`, `state`, `step` and `newton` in that order.
 """
 
 from hvi_dolfinx.solver.coupled.newton import CoupledOutcome, CoupledTask

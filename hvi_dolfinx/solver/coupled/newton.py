@@ -17,8 +17,12 @@ from hvi_dolfinx.solver.newton import Newton
 from hvi_dolfinx.solver.operators import Operator
 from hvi_dolfinx.solver.snes import SNESReason
 
-_MAX_STEPS = 60
-_PATIENCE = 8  # steps without a new least residual
+_MAX_STEPS = 80
+_PATIENCE = 5  # steps without a new least residual, after which the iteration is taken to cycle
+# Tried in turn. With small ones a node sticks before it slips the other way, which avoids most cycles.
+_PENALTIES = (Penalties(1e-3, 3e-2), Penalties(1e-4, 3e-3), Penalties(3e-2, 0.3))
+_FOR_FALLING_LAWS = (Penalties(1, 1),)  # a projection is unique only if ρ exceeds the fall
+_DAMPING = (0.5, 1.0, 0.3, 0.7)  # the lengths of steps that are to break a cycle
 _ROUGH = 3e-2  # the linear tolerance while the active set still moves
 
 
@@ -32,6 +36,7 @@ class CoupledTask:
         forces: The λ to start from.
         tolerance: The scaled residual to reach.
         expected: A guess at the slips, if there is a better one than the start's own.
+        monotone: Whether the laws are, for given values of what they follow.
     """
 
     constraints: Constraints
@@ -39,7 +44,7 @@ class CoupledTask:
     forces: np.ndarray
     tolerance: float
     expected: np.ndarray | None = None
-    penalties: Penalties = Penalties()
+    monotone: bool = True
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,8 @@ class CoupledOutcome:
 class CoupledNewton:
     """The projections' equations, as a `BoundedProblem` without bounds. Collective.
 
-    Whole Newton steps are a primal-dual active set method. That has no energy to descend on, and may cycle; it
-    then gives up.
+    Whole Newton steps are a primal-dual active set method. That has no energy to descend on, and may cycle.
+    It then goes on with other penalties and shorter steps, and in the end gives up.
 
     Args:
         newton: Lends its SNES, its linear solver and its search for loose bodies.
@@ -77,6 +82,7 @@ class CoupledNewton:
     """
 
     _step: CoupledStep
+    _new_forces: np.ndarray  # after a whole step
 
     def __init__(self, newton: Newton, operator: Operator, task: CoupledTask, x: np.ndarray) -> None:
         self.newton = newton
@@ -90,9 +96,10 @@ class CoupledNewton:
         self._held: np.ndarray | None = None
         self._error = 0.0
         self._move = 0.0
-        self._state = CoupledState(
-            self.layout, task.penalties, x, operator.residual(x), task.forces, task.expected
-        )
+        self._penalties = list(_PENALTIES if task.monotone else _FOR_FALLING_LAWS)
+        self._cycled = False
+        force = operator.residual(x)
+        self._state = CoupledState(self.layout, self._penalties[0], x, force, task.forces, task.expected)
         self._residual = self._measured(self._state)
         self._best = (self._state, self._residual, 0.0)
         self._idle_steps = 0
@@ -126,7 +133,7 @@ class CoupledNewton:
         if differ(self.comm, x, self._state.x) or self._forces is not self.task.forces:
             x = x.copy()  # it is SNES's own
             force = self.operator.residual(x)
-            self._state = CoupledState(self.layout, self.task.penalties, x, force, self._forces)
+            self._state = CoupledState(self.layout, self._penalties[0], x, force, self._forces)
         return self._state.excess
 
     def linearise(self, x: np.ndarray) -> None:
@@ -134,7 +141,7 @@ class CoupledNewton:
         self._step = CoupledStep(self.operator, self._state)
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
-        """Newton's step, or None. The slips' forces take theirs at once."""
+        """Newton's step, or None."""
         held = self._step.held
         steady = self._held is not None and not differ(self.comm, held, self._held)
         self._held = held
@@ -145,13 +152,15 @@ class CoupledNewton:
         found = self._step.solve(self.newton.linear, loose, accuracy)
         if found is None:
             return None
-        self._forces = found[1]
+        self._new_forces = found[1]
         self._move = size_of(self.comm, x - found[0])
         return x - found[0]
 
     def search(self, step: np.ndarray) -> np.ndarray:
-        """The whole step."""
-        return step
+        """The whole step, unless that has led round in a cycle. The slips' forces take the same share."""
+        length = _DAMPING[self.steps % len(_DAMPING)] if self._cycled and self._idle_steps else 1.0
+        self._forces = self._state.forces + length * (self._new_forces - self._state.forces)
+        return length * step
 
     def converged(self) -> int:
         """Count the step just taken, and give SNES its reason."""
@@ -162,14 +171,18 @@ class CoupledNewton:
         log_step(self.comm, "coupled", 0.0, int(active), self._residual)
         if not self._residual < np.inf:
             return SNESReason.DIVERGED_FUNCTION_DOMAIN
-        self._idle_steps += 1
-        if self._residual < self._best[1] or self.steps == 1:
-            self._idle_steps *= self._residual > 0.9 * self._best[1] and self.steps > 1
+        first = self.steps == 1  # the start may have a small residual, and yet be far off
+        self._idle_steps = 0 if first or self._residual < 0.9 * self._best[1] else self._idle_steps + 1
+        if first or self._residual < self._best[1]:
             gain = min(self._residual / max(before, 1e-300), 1.0)
             self._best = (self._state, self._residual, gain * self._move)
         if self._residual <= max(self.task.tolerance, 8 * self._rounding):
             return SNESReason.CONVERGED_FNORM_RELATIVE
         at_rounding = self._best[1] < 1e3 * self._rounding
-        if self._idle_steps > (1 if at_rounding else _PATIENCE):
-            return SNESReason.DIVERGED_LOCAL_MIN
+        if self._idle_steps > (1 if at_rounding else _PATIENCE * (1 + self._cycled)):
+            del self._penalties[0]
+            if at_rounding or not self._penalties:
+                return SNESReason.DIVERGED_LOCAL_MIN
+            self._cycled = True
+            self._idle_steps = 1
         return SNESReason.DIVERGED_MAX_IT if self.steps >= _MAX_STEPS else SNESReason.ITERATING

@@ -25,7 +25,7 @@ class Followed:
     Attributes:
         rows: Of shape (slips, d).
         offset: Of shape (slips,).
-        of_multipliers: If so, y is not the node's unknowns but the force that their own laws and bounds exert,
+        of_multipliers: If so, y is not the node's unknowns but the force of their own laws and bounds,
             and only the positive part of rows · y counts.
     """
 

@@ -44,8 +44,8 @@ class Layout:
 class Penalties:
     """The ρ of the projections, as shares of the stiffness. They steer the iteration, but not its end."""
 
-    nodal: float = 1.0
-    slip: float = 1.0
+    nodal: float
+    slip: float
 
 
 class CoupledState:

@@ -1,12 +1,13 @@
 """The Newton system of the coupled method, with the multipliers eliminated node by node.
 
-Let d be the step and K the Jacobian of F. A slip's linearised force depends on d through z, and through a followed
-multiplier μ = -(F + K d + φ), where φ = Σ Bᵀ λ. So at each node
+Let d be the step and K the Jacobian of F. A slip's linearised force depends on d through z, and through
+a followed multiplier μ = -(F + K d + φ), where φ = Σ Bᵀ λ. So at each node
 
     φ = a + H d - G (F + K d + φ),     or     φ = M (a + H d - G F - G K d)  with  M = (I + G)⁻¹
 
-and the free unknowns solve (M K + M H + J'') d = rhs. G mixes a node's normal row of K into its tangential ones, so
-the system is not symmetric. Its symmetric part without G, that of a given pressure, is a good preconditioner.
+and the free unknowns solve (M K + M H + J'') d = rhs. G mixes a node's normal row of K into its
+tangential ones, so the system is not symmetric. Without G it is that of a given pressure, which is symmetric
+and a good preconditioner.
 """
 
 from dataclasses import dataclass
