@@ -227,8 +227,8 @@ class CoupledFriction:
         irregular_miss = 0.0
         if self.friction.irregular:
             miss = lengths(self._projected(tractions).vectors - self.slips.vectors(x))
-            miss = size_of(self.comm, miss[self.friction.map.irregular])
-            irregular_miss = miss / solver.scale(operator, x, solution.force)
+            scale = solver.scale(operator, x, solution.force)
+            irregular_miss = size_of(self.comm, miss[self.friction.map.irregular]) / scale
         certificate = max(certificate, irregular_miss)
         if certificate > solver.options.tolerance or not error <= min(
             solver.aim + solution.error, solver.limit
