@@ -140,6 +140,7 @@ class Memory(Moduli):
     """`[[solid.memory]]`: a hereditary integral in the stress."""
 
     kernel: Any
+    rule: Name = None
 
 
 class Solid(Moduli):

@@ -125,6 +125,15 @@ class Data:
         self._markers[name] = values
         return variable(name)
 
+    def at_midpoints(self, formulas: Formulas, t: float) -> np.ndarray | None:
+        """For each formula, a row of its values in the owned cells; None if any is given in UFL."""
+        if any(name.startswith("ufl ") for each in formulas for name in each.variables):
+            return None
+        points = self._midpoints
+        with agreed(self.comm):
+            given = located(points, t) | self._markers
+            return np.array([np.broadcast_to(each(given), len(points)) for each in formulas])
+
     def _regions_not_in(self, table: Mapping) -> list[str]:
         keys = {str(key) for key in table}
         regions = self.mesh._grouped.regions

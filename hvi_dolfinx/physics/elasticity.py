@@ -18,7 +18,8 @@ from hvi_dolfinx.fem.data import Data, Formulas, anything
 from hvi_dolfinx.fem.rings import full_gradient
 from hvi_dolfinx.parallel import called
 from hvi_dolfinx.physics.entries import Memory, refuse
-from hvi_dolfinx.physics.kernels import Kernel, kernel_of
+from hvi_dolfinx.physics.kernels import kernel_of
+from hvi_dolfinx.physics.memory_rules import RectangleRule, Rule, rule_of
 from hvi_dolfinx.physics.monotonicity import least_secant
 from hvi_dolfinx.stepping.moments import some_steps, span
 
@@ -38,7 +39,8 @@ class Material:
 
     Attributes:
         stress: σ in UFL, 3 × 3 in any dimension.
-        memory: The kernels of its memory.
+        memory: The quadrature rule of each memory, with its kernel.
+        moduli: λ and μ of the solid, and then of each memory. They are empty for a user's own law.
         convex: Whether the energy of a step is known to be convex.
         dx: The measure for the virtual work.
     """
@@ -80,17 +82,20 @@ class Material:
         self._instant = self._static
         self.stress = self._law(self.strain(u))
 
-        self.memory: list[Kernel] = []
+        self.memory: list[Rule] = []
+        self.moduli = [self._static if solid.stress is None else []]
         for i, entry in enumerate(solid.memory):
             self._add_memory(solid, entry, f"solid.memory[{i}]")
         constant_strain = mesh.dolfinx.ufl_cell().is_simplex and not mesh.axisymmetric
         self.dx = ufl.dx(degree=self._degree + (0 if constant_strain else 2))
         self.convex = solid.stress is None and bool(self._instant)
         if self.memory and self.convex:
+            sampled = any(isinstance(rule, RectangleRule) for rule in self.memory)
+            alternative = ', or the memory have rule = "linear"' if sampled else ""
             data.require(
                 self._instant,
                 self._stable,
-                "be larger: with the memory's implicit term, a step this long "
+                f"be larger{alternative}: with the memory's implicit term, a step this long "
                 "leaves no positive stiffness as lambda and mu",
                 "time.steps",
             )
@@ -149,19 +154,23 @@ class Material:
             raise InputError("memory needs a [time] table", key)
         with under(f"{key}.kernel"):
             kernel = kernel_of(entry.kernel, self.data, self.u.function_space)
+        with under(key):
+            rule = rule_of(entry.rule, kernel, solid.time)
+        weight = kernel.coefficient(rule.implicit(solid.time._length))
+        lame: Formulas = []
         if entry.tensor is not None:
             law = self._own_law(entry.tensor, f"{key}.tensor")
-            if not kernel.initial.equals(0):
+            if not weight.equals(0):
                 self._instant = []
         else:
             moduli = _completed(_moduli_of(entry), _moduli_of(solid))
             lame = self._lame_parameters(moduli, key, must_be_stiff=False)
             self.data.require(lame, anything, "", key)
             law = self._hooke(lame)
-            weight = solid.time._length * kernel.initial
             self._instant = [old + weight * own for old, own in zip(self._instant, lame, strict=False)]
         self.stress += law(kernel.weight * self.strain(self.u) + self.strain(kernel.past))
-        self.memory.append(kernel)
+        self.memory.append(rule)
+        self.moduli.append(lame)
 
     def _stable(self, values: np.ndarray) -> np.ndarray:
         """Where the shear modulus and the bulk modulus are both positive."""

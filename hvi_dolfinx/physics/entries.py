@@ -156,6 +156,8 @@ class Memory:
         poisson: Poisson's ratio.
         lame: Lamé's λ and μ, in place of those two.
         tensor: A linear UFL function from strain to stress, in place of any moduli.
+        rule: "rectangle", of first order; or "linear", which integrates the kernel exactly against a strain
+            that is linear within each step. That kernel may be singular at 0.
     """
 
     kernel: Value
@@ -164,6 +166,7 @@ class Memory:
     poisson: Any = None
     lame: Any = None
     tensor: Callable[[Any], Any] | None = None
+    rule: str = "rectangle"
 
 
 def labels(entries: Iterable[Boundary | Interior | Contact]) -> list[str]:

@@ -6,7 +6,7 @@ cell to cell. Such a sum is an array with a row for each patch, and a column for
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from hvi_dolfinx.fem.data import Data, position
 from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space, lagrange
 from hvi_dolfinx.parallel import agreed, anywhere
+from hvi_dolfinx.physics.kernel_integrals import from_zero, over_intervals
 
 _SAMPLES = 2**20  # of the kernel, that are held at once
 
@@ -33,26 +34,25 @@ class Kernel(ABC):
     Attributes:
         shape: That of a sum of displacements on the patches.
         keys: Those of its rows in a checkpoint.
-        at_zero: kernel(0), as a column.
-        initial: The same, as a coefficient of the model's `Data`.
         weight: The coefficient for the present displacement's weight in the quadrature rule.
         past: The one for the weighted sum of the earlier displacements.
     """
 
     shape: tuple[int, int]
     keys: np.ndarray
-    initial: Expression
     weight: Any
     past: fem.Function
 
     def __init__(self, formula: Expression, data: Data, points: np.ndarray) -> None:
         self.formula = formula
+        self.data = data
         self.mesh = data.mesh
         self.comm = data.comm
         self._points = points  # one in each patch
-        self.require_finite(np.zeros(1))
-        with agreed(self.comm):
-            self.at_zero = self._values(formula, np.zeros(1))[0]
+
+    @abstractmethod
+    def coefficient(self, column: np.ndarray) -> Expression:
+        """A value on each patch, as a coefficient that the model's `Data` can check."""
 
     @abstractmethod
     def on_patches(self, u: np.ndarray) -> np.ndarray:
@@ -70,14 +70,11 @@ class Kernel(ABC):
     def _weighted_sum(self, weights: np.ndarray, block: np.ndarray) -> np.ndarray:
         """Σⱼ weights[j] · block[j] on the patches, for displacements with a column of weights each."""
 
-    def convolution(
-        self, elapsed: np.ndarray, lengths: np.ndarray, blocks: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """Σⱼ lengths[j] · kernel(elapsed[j]) · uⱼ on the patches.
+    def convolution(self, weights: Callable[[slice], np.ndarray], blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """Σⱼ wⱼ uⱼ on the patches.
 
         Args:
-            elapsed: The time since the end of each step.
-            lengths: The length of each.
+            weights: From a range of j to their wⱼ, each a column. It must not communicate.
             blocks: Arrays whose rows, one after another, are the uⱼ.
         """
         result = np.zeros(self.shape)
@@ -85,10 +82,44 @@ class Kernel(ABC):
         with agreed(self.comm):
             for block in blocks:
                 steps = slice(first, first + len(block))
-                weights = self._values(self.formula, elapsed[steps]) * lengths[steps, None, None]
-                result += self._weighted_sum(weights, block)
+                result += self._weighted_sum(weights(steps), block)
                 first = steps.stop
         return result
+
+    def values(self, elapsed: np.ndarray) -> np.ndarray:
+        """For each of these times, a column with the kernel's values. It does not communicate."""
+        return self._values(self.formula, elapsed)
+
+    def in_parts(self, elapsed: np.ndarray) -> list[np.ndarray]:
+        """The times, in parts that are short enough to hold their `values`."""
+        return np.array_split(elapsed, 1 + len(elapsed) * len(self._points) // _SAMPLES)
+
+    def integrals(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The near and the far integral over intervals of elapsed time that start after 0, as columns.
+
+        Raises:
+            InputError: If the kernel is not finite in one of them.
+        """
+        with agreed(self.comm):
+            result = over_intervals(self.formula, starts, lengths, self._points)
+            for i, patch in np.argwhere(~np.isfinite(result).all(axis=0))[:1]:
+                times = f"between the elapsed times {starts[i]:g} and {starts[i] + lengths[i]:g}"
+                raise InputError(f"the kernel is not finite {times}{self._place(patch)}")
+        return result[..., None]
+
+    def integrals_from_zero(self, length: float) -> np.ndarray:
+        """The near and the far integral from 0 to this time, as columns; NaN where there are none."""
+        with agreed(self.comm):
+            return from_zero(self.formula, length, self._points)[..., None]
+
+    def require_integrable(self, integrals: np.ndarray, length: float) -> None:
+        """Raise an InputError, which says where, unless these `integrals_from_zero` are finite."""
+        with agreed(self.comm):
+            for patch in np.flatnonzero(~np.isfinite(integrals).all(axis=0))[:1]:
+                raise InputError(
+                    f"the kernel has no finite integral from the elapsed time 0 to {length:g}"
+                    f"{self._place(patch)}. It may be singular at 0 alone, and less so than 1 / t"
+                )
 
     def prony_series(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The aᵢ and the rᵢ, each a column, if the kernel is Σ aᵢ exp(rᵢ t) on every patch; else None."""
@@ -104,21 +135,18 @@ class Kernel(ABC):
 
     def require_finite(self, elapsed: np.ndarray) -> None:
         """Raise an InputError, which says when and where, unless the kernel is finite at these times."""
-        parts = 1 + len(elapsed) * len(self._points) // _SAMPLES
         with agreed(self.comm):
-            for times in np.array_split(elapsed, parts):
-                undefined = np.argwhere(~np.isfinite(self._values(self.formula, times)))
-                if len(undefined):
-                    moment, patch, _ = undefined[0]
-                    raise InputError(self._not_finite(times[moment], self._points[patch]))
+            for times in self.in_parts(elapsed):
+                for moment, patch, _ in np.argwhere(~np.isfinite(self.values(times)))[:1]:
+                    message = f"the kernel is not finite at the elapsed time {times[moment]:g}"
+                    cure = ': a kernel that is singular there needs rule = "linear"'
+                    raise InputError(message + self._place(patch) + ("" if times[moment] else cure))
 
-    def _not_finite(self, elapsed: float, point: np.ndarray) -> str:
-        message = f"the kernel is not finite at the elapsed time {elapsed:g}"
-        if not self.formula.variables.isdisjoint(COORDINATES):
-            message += f" at {position(point, self.mesh.dim)}"
-        if elapsed == 0:
-            message += ": the rule samples it there, so shift a singular kernel, as in (t + 0.001)**-0.5"
-        return message
+    def _place(self, patch: int) -> str:
+        """Where a patch is, for the end of a message; nothing if the kernel is the same everywhere."""
+        if self.formula.variables.isdisjoint(COORDINATES):
+            return ""
+        return f" at {position(self._points[patch], self.mesh.dim)}"
 
     def _values(self, formula: Expression, elapsed: np.ndarray) -> np.ndarray:
         """For each time, a column with the formula's value on each patch. It does not communicate."""
@@ -134,9 +162,12 @@ class UniformKernel(Kernel):
         self._space = Space(V)
         self.shape = (1, self._space.owned)
         self.keys = self._space.node_keys
-        self.initial = number(self.at_zero.item())
         self.weight = fem.Constant(V.mesh, 0.0)
         self.past = new_function(V)
+
+    def coefficient(self, column: np.ndarray) -> Expression:
+        """A number."""
+        return number(column.item())
 
     def on_patches(self, u: np.ndarray) -> np.ndarray:
         """The owned values, as one row."""
@@ -165,9 +196,12 @@ class GradedKernel(Kernel):
         self._cell_dofs = _dofs_by_cell(V, count)
         self.shape = (count, self._cell_dofs.shape[1])
         self.keys = np.asarray(mesh.dolfinx.topology.original_cell_index[:count], np.int64)
-        self.initial = data.by_cell(self.at_zero.ravel())
         self.weight = new_function(lagrange(mesh, 0, discontinuous=True))
         self.past = new_function(lagrange(mesh, V.ufl_element().degree, V.value_shape, discontinuous=True))
+
+    def coefficient(self, column: np.ndarray) -> Expression:
+        """A variable with a value in each cell."""
+        return self.data.by_cell(column.ravel())
 
     def on_patches(self, u: np.ndarray) -> np.ndarray:
         """The values at the nodes of each owned cell."""
@@ -199,7 +233,7 @@ def kernel_of(value: Value, data: Data, V: fem.FunctionSpace) -> Kernel:
         V: The space of the displacement.
 
     Raises:
-        InputError: If it has other variables, or is not finite at t = 0.
+        InputError: If it has other variables.
     """
     formula = agreed_expression(data.comm, value)
     kind = UniformKernel if formula.variables.isdisjoint(COORDINATES) else GradedKernel

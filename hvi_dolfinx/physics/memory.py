@@ -1,4 +1,4 @@
-"""Long memory by the right-rectangle rule, Σⱼ kⱼ kernel(tₙ - tⱼ) uⱼ over the steps j ≤ n of length kⱼ.
+"""Long memory as a state variable: a quadrature rule's weighted sum Σⱼ wⱼ uⱼ over the steps j ≤ n.
 
 The last term is implicit and goes into the matrix; a history supplies the others. It remembers
 displacements, not strains, since the strain is linear in them.
@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing.memory import available_memory
-from hvi_dolfinx.physics.kernels import Kernel
+from hvi_dolfinx.physics.kernel_integrals import of_exponential
+from hvi_dolfinx.physics.memory_rules import LinearRule, RectangleRule, Rule
 from hvi_dolfinx.solver import Solution
-from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.terms.state import KeyedArrays, Reader, Step, Variable
 
 _BLOCK = 32  # steps in one array of a full history
@@ -27,7 +27,7 @@ class History:
 
     Attributes:
         kept: What is remembered of the steps so far, in the form that the kind of memory chooses.
-        weight: That of the last step's own displacement, k · kernel(0).
+        weight: That of the last step's own displacement.
         past: The sum over the steps before the last.
     """
 
@@ -36,16 +36,18 @@ class History:
     past: np.ndarray
 
 
-class _Memory(Variable[History]):
-    """What the two kinds of memory share. The arguments are those of `memory_of`."""
+class _Memory[R: Rule](Variable[History]):
+    """What all kinds of memory share. The arguments are those of `memory_of`."""
 
     in_matrix = True
 
-    def __init__(self, number: int, kernel: Kernel, space: Space, time: Time) -> None:
+    def __init__(self, number: int, rule: R, space: Space) -> None:
         self.name = f"memory-{number}"
-        self.kernel = kernel
+        self.number = number
+        self.rule = rule
+        self.kernel = rule.kernel
         self.space = space
-        self.time = time
+        self.time = rule.time
 
     @abstractmethod
     def _past(self, kept: Any, step: Step) -> np.ndarray:
@@ -56,13 +58,17 @@ class _Memory(Variable[History]):
         """What is kept once the step has ended with the displacement u, whose ghosts are included."""
 
     def _history(self, kept: Any) -> History:
-        return History(kept, np.zeros_like(self.kernel.at_zero), np.zeros(self.kernel.shape))
+        return History(kept, np.zeros((self.kernel.shape[0], 1)), np.zeros(self.kernel.shape))
+
+    def _displacement(self, x: np.ndarray) -> np.ndarray:
+        """That of some unknowns, with its ghosts."""
+        return self.space.function(x, "u").x.array.copy()
 
     def trial(self, value: History, step: Step) -> History:
         """The history with the implicit weight and the explicit sum for this step."""
         if not step.length:
             return value
-        return History(value.kept, step.length * self.kernel.at_zero, self._past(value.kept, step))
+        return History(value.kept, self.rule.implicit(step.length), self._past(value.kept, step))
 
     def load(self, value: History) -> None:
         """Put the weight and the sum into the stress."""
@@ -72,40 +78,20 @@ class _Memory(Variable[History]):
         """The history with this step's displacement added."""
         if not step.length:
             return trial
-        u = self.space.function(solution.x, "u").x.array.copy()
-        return replace(trial, kept=self._recorded(trial.kept, step, u))
+        return replace(trial, kept=self._recorded(trial.kept, step, self._displacement(solution.x)))
 
 
-class PronyMemory(_Memory):
-    """For a kernel Σ aᵢ exp(rᵢ t): one sum for each exponential, whatever the number of steps.
+class _PronyMemory[R: Rule](_Memory[R]):
+    """For a kernel Σ aᵢ exp(rᵢ t): one sum for each exponential, whatever the number of steps."""
 
-    With k the run's nominal step, sum i after step n is Σⱼ (kⱼ / k) exp(rᵢ (tₙ + k - tⱼ)) uⱼ. So it is
-    already decayed to the end of one more such step.
-
-    Args:
-        series: What `kernel.prony_series` gives. The other arguments are those of `memory_of`.
-    """
-
-    def __init__(
-        self, number: int, kernel: Kernel, space: Space, time: Time, series: tuple[np.ndarray, np.ndarray]
-    ) -> None:
-        super().__init__(number, kernel, space, time)
-        self.amplitudes, self.rates = series
+    def __init__(self, number: int, rule: R, space: Space) -> None:
+        super().__init__(number, rule, space)
+        assert rule.series is not None
+        self.amplitudes, self.rates = rule.series
 
     def initial(self) -> History:
         """Nothing is remembered: all sums are zero."""
         return self._history(np.zeros((len(self.rates), *self.kernel.shape)))
-
-    def _past(self, kept: np.ndarray, step: Step) -> np.ndarray:
-        nominal = self.time._length
-        weights = nominal * self.amplitudes * self._decay(step.length - nominal)
-        return (weights * kept).sum(axis=0)
-
-    def _recorded(self, kept: np.ndarray, step: Step, u: np.ndarray) -> np.ndarray:
-        nominal = self.time._length
-        at_end_of_step = kept * self._decay(step.length - nominal)
-        sums = at_end_of_step + step.length / nominal * self.kernel.on_patches(u)
-        return sums * self._decay(nominal)
 
     def _decay(self, duration: float) -> np.ndarray:
         """The factor by which each exponential changes in that time."""
@@ -121,43 +107,72 @@ class PronyMemory(_Memory):
         return self._history(np.reshape(sums, (len(sums), *self.kernel.shape)))
 
 
+class RectanglePronyMemory(_PronyMemory[RectangleRule]):
+    """With k the length of a whole step, sum i after step n is Σⱼ (kⱼ / k) exp(rᵢ (tₙ + k - tⱼ)) uⱼ.
+
+    So it is already decayed to the end of one more such step.
+    """
+
+    def _past(self, kept: np.ndarray, step: Step) -> np.ndarray:
+        nominal = self.time._length
+        weights = nominal * self.amplitudes * self._decay(step.length - nominal)
+        return (weights * kept).sum(axis=0)
+
+    def _recorded(self, kept: np.ndarray, step: Step, u: np.ndarray) -> np.ndarray:
+        nominal = self.time._length
+        at_end_of_step = kept * self._decay(step.length - nominal)
+        sums = at_end_of_step + step.length / nominal * self.kernel.on_patches(u)
+        return sums * self._decay(nominal)
+
+
+class LinearPronyMemory(_PronyMemory[LinearRule]):
+    """Sum i after step n is ∫ exp(rᵢ (tₙ - s)) u(s) ds, with u linear within each step."""
+
+    def _without_end(self, kept: np.ndarray, step: Step) -> np.ndarray:
+        """The sums at the end of the step, but for the share of the displacement there."""
+        _, far = of_exponential(self.rates, step.length)
+        return kept * self._decay(step.length) + far * self.kernel.on_patches(self._displacement(step.x))
+
+    def _past(self, kept: np.ndarray, step: Step) -> np.ndarray:
+        return (self.amplitudes * self._without_end(kept, step)).sum(axis=0)
+
+    def _recorded(self, kept: np.ndarray, step: Step, u: np.ndarray) -> np.ndarray:
+        near, _ = of_exponential(self.rates, step.length)
+        return self._without_end(kept, step) + near * self.kernel.on_patches(u)
+
+
 @dataclass(frozen=True)
 class _Steps:
-    """The ends and lengths of the steps so far, and their displacements, in full blocks and a rest."""
+    """The ends and lengths of the steps so far, and a displacement for each, in full blocks and a rest."""
 
     ends: tuple[float, ...] = ()
     lengths: tuple[float, ...] = ()
     blocks: tuple[np.ndarray, ...] = ()
     rest: tuple[np.ndarray, ...] = ()
 
+    def extended(self, end: float, length: float, u: np.ndarray) -> "_Steps":
+        """These, and one more."""
+        steps = _Steps((*self.ends, end), (*self.lengths, length), self.blocks, (*self.rest, u))
+        if len(steps.rest) < _BLOCK:
+            return steps
+        return replace(steps, blocks=(*self.blocks, np.array(steps.rest)), rest=())
 
-class FullMemory(_Memory):
+    def all_blocks(self) -> tuple[np.ndarray, ...]:
+        """Arrays whose rows, one after another, are the displacements."""
+        return (*self.blocks, np.array(self.rest)) if self.rest else self.blocks
+
+
+class _FullMemory[R: Rule](_Memory[R]):
     """For any other kernel: a vector for each step, and time for a step in proportion to their number."""
 
     def initial(self) -> History:
         """No step is remembered."""
         return self._history(_Steps())
 
-    def _past(self, kept: _Steps, step: Step) -> np.ndarray:
-        elapsed = step.end - np.array(kept.ends)
-        blocks = [*kept.blocks, np.array(kept.rest)] if kept.rest else kept.blocks
-        return self.kernel.convolution(elapsed, np.array(kept.lengths), blocks)
-
-    def _recorded(self, kept: _Steps, step: Step, u: np.ndarray) -> _Steps:
-        steps = _Steps(
-            ends=(*kept.ends, step.end),
-            lengths=(*kept.lengths, step.length),
-            blocks=kept.blocks,
-            rest=(*kept.rest, u),
-        )
-        if len(steps.rest) < _BLOCK:
-            return steps
-        return replace(steps, blocks=(*kept.blocks, np.array(steps.rest)), rest=())
-
     def arrays(self, value: History) -> KeyedArrays:
         """One array for each step; and if any was cut, one with all their ends and lengths."""
         kept = value.kept
-        steps = [*(u for block in kept.blocks for u in block), *kept.rest]
+        steps = [u for block in kept.all_blocks() for u in block]
         result = {f"{self.name}-{j}": self.space.keyed(u[: self.space.owned]) for j, u in enumerate(steps)}
         if any(length != self.time._length for length in kept.lengths):
             result[f"{self.name}-steps"] = (np.arange(2), np.array([kept.ends, kept.lengths]))
@@ -173,32 +188,68 @@ class FullMemory(_Memory):
         kept = _Steps()
         for j, (end, length) in enumerate(zip(ends, lengths, strict=True)):
             x = read(f"{self.name}-{j}", self.space.node_keys).ravel()
-            step = Step(x, end - length, end, length)
-            kept = self._recorded(kept, step, cartesian.function(x, "u").x.array.copy())
+            kept = kept.extended(end, length, cartesian.function(x, "u").x.array.copy())
         return self._history(kept)
 
 
-def memory_of(number: int, kernel: Kernel, space: Space, time: Time) -> Variable[History]:
-    """The cheapest state variable for a memory's kernel. Collective.
+class RectangleFullMemory(_FullMemory[RectangleRule]):
+    """It keeps the displacement at the end of each step."""
+
+    def _past(self, kept: _Steps, step: Step) -> np.ndarray:
+        weights = self.rule.explicit(step.end - np.array(kept.ends), np.array(kept.lengths))
+        return self.kernel.convolution(weights, kept.all_blocks())
+
+    def _recorded(self, kept: _Steps, step: Step, u: np.ndarray) -> _Steps:
+        return kept.extended(step.end, step.length, u)
+
+
+class LinearFullMemory(_FullMemory[LinearRule]):
+    """It keeps the displacement at the start of each step. The state has that at the end of the last."""
+
+    def _past(self, kept: _Steps, step: Step) -> np.ndarray:
+        steps = self._with(kept, step)
+        with under(f"solid.memory[{self.number}].kernel"):
+            weights = self.rule.explicit(np.array(steps.lengths))
+        return self.kernel.convolution(lambda some: weights[some], steps.all_blocks())
+
+    def _recorded(self, kept: _Steps, step: Step, u: np.ndarray) -> _Steps:
+        return self._with(kept, step)
+
+    def _with(self, kept: _Steps, step: Step) -> _Steps:
+        return kept.extended(step.end, step.length, self._displacement(step.x))
+
+
+def memory_of(number: int, rule: Rule, space: Space) -> Variable[History]:
+    """The cheapest state variable for a memory's rule and kernel. Collective.
 
     Args:
         number: The memory's place in the solid's list, which names it in checkpoints.
-        kernel: Its kernel, with the coefficients through which it enters the stress.
+        rule: Its rule. The kernel in it has the coefficients through which the memory enters the stress.
         space: That of the displacement.
-        time: The steps of the run.
 
     Raises:
-        InputError: If the kernel is not finite where it is sampled, or the history would not fit in memory.
+        InputError: If the kernel is not finite where it is needed, or the history would not fit in memory.
     """
-    series = kernel.prony_series()
-    if series is not None:
-        kernel.require_finite(np.array([time._end - time._start]))
-        return PronyMemory(number, kernel, space, time, series)
-    needed = 8.0 * time._count * space.comm.allreduce(space.owned)  # bytes
-    if needed > available_memory(space.comm):
+    if isinstance(rule, LinearRule):
+        if rule.series is not None:
+            return LinearPronyMemory(number, rule, space)
+        _require_room(rule, space.owned + 4 * rule.kernel.shape[0])  # two weights, in the table and in use
+        rule.tabulate()
+        return LinearFullMemory(number, rule, space)
+    assert isinstance(rule, RectangleRule)
+    if rule.series is not None:
+        return RectanglePronyMemory(number, rule, space)
+    _require_room(rule, space.owned)
+    rule.kernel.require_finite(rule.time._length * np.arange(1, rule.time._count + 1))
+    return RectangleFullMemory(number, rule, space)
+
+
+def _require_room(rule: Rule, per_step: int) -> None:
+    """Refuse a history in which this rank keeps so many numbers for each step, if it would not fit."""
+    comm = rule.kernel.comm
+    needed = 8.0 * rule.time._count * comm.allreduce(per_step)  # bytes
+    if needed > available_memory(comm):
         raise InputError(
             f"this is no sum of exponentials, so every step is kept: {needed / 1e9:.3g} GB, "
             "more than there is. Take fewer steps, or fit a Prony series"
         )
-    kernel.require_finite(time._length * np.arange(1, time._count + 1))
-    return FullMemory(number, kernel, space, time)

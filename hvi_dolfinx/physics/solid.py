@@ -26,6 +26,7 @@ from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
 from hvi_dolfinx.physics.memory import memory_of
+from hvi_dolfinx.physics.memory_warning import warn_of_rectangles
 from hvi_dolfinx.physics.solid_results import STRAIN, SolidOutputs
 from hvi_dolfinx.physics.supports import Supports
 from hvi_dolfinx.problem.model import Model
@@ -160,10 +161,10 @@ class Solid(Model):
 
     def _memories(self, material: Material, space: Space) -> list[Variable]:
         result: list[Variable] = []
-        for i, kernel in enumerate(material.memory):
-            assert self.time is not None
+        for i, rule in enumerate(material.memory):
             with under(f"solid.memory[{i}].kernel"):
-                result.append(memory_of(i, kernel, space, self.time))
+                result.append(memory_of(i, rule, space))
+        warn_of_rectangles(material.data, material.memory, material.moduli, material.dim)
         return result
 
     def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:

@@ -272,7 +272,7 @@ def test_si_units_for_steel_give_the_same_answer():
         ({"lame": [1, 1], "memory": [Memory(1)]}, "memory needs"),
         (
             {"lame": [1, 1], "memory": [Memory("t**-0.5")], "time": hvi.Time(end=1, steps=2)},
-            "kernel is not finite",
+            'kernel is not finite .* needs rule = "linear"',
         ),
         (
             {"lame": [1, 1], "memory": [Memory(-3)], "time": hvi.Time(end=1, steps=2)},

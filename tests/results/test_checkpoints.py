@@ -71,6 +71,7 @@ CASES = {
     "plug-stages": SQUARE + DUCT + TIME + 'scheme = "radau-iia"\n',
     "prony": SQUARE + BLOCK + TIME,
     "memory": SQUARE + BLOCK.replace("* exp(-t)", "/ (1 + t)") + TIME,
+    "linear-prony": SQUARE + BLOCK.replace("kernel", 'rule = "linear"\nkernel') + TIME,
     "graded-prony": SQUARE + BLOCK.replace("exp(-t)", "y * exp(-9 * x * t)") + TIME,
     "graded-memory": SQUARE + BLOCK.replace("* exp(-t)", "/ (1 + 9 * x * t)") + TIME,
 }
