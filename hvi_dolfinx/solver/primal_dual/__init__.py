@@ -5,7 +5,7 @@
 Here φ(z) = j(|z|) for |z| ≤ upper. Each Newton step replaces ∂φ by a linear model, which eliminates λ group
 by group and leaves a nodal inclusion.
 
-Read `method`, `newton_step`, `interior_point` and `finish` in that order.
+Read `method`, `newton_step`, `interior_point`, `barrier` and `finish` in that order.
 """
 
 from hvi_dolfinx.solver.primal_dual.method import PrimalDualMethod

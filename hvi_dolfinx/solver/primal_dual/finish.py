@@ -12,7 +12,7 @@ from copy import copy
 import numpy as np
 
 from hvi_dolfinx.parallel import largest
-from hvi_dolfinx.solver.primal_dual.interior_point import STIFFEST
+from hvi_dolfinx.solver.primal_dual.barrier import STIFFEST
 from hvi_dolfinx.solver.primal_dual.segments import Segments
 from hvi_dolfinx.solver.primal_dual.tangents import Tangent
 from hvi_dolfinx.solver.rows import LengthTerm, inner, norms

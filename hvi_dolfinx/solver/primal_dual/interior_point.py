@@ -1,185 +1,38 @@
-"""Getting close: Mehrotra's predictor-corrector method along the central path of a barrier.
+"""Getting close: Mehrotra's predictor-corrector method along the central path of a barrier."""
 
-Each group gets a bound t ≥ |z| on its length, and a bound s ≥ |λ| on its multiplier. The inclusion λ ∈ ∂φ(z)
-holds if (t, z) and (s, -λ) are complementary points of the second-order cone, and s ∈ ∂j(t) + N(t). The
-length t is the sum of its parts in the law's segments, each with two bounds and their multipliers. With every
-complementary product equal to μ, and not to zero, this is a smooth law that tends to the true one with μ.
-"""
-
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from hvi_dolfinx.parallel import largest, smallest, total
+from hvi_dolfinx.parallel import anywhere, largest, smallest, total
 from hvi_dolfinx.solver.algebra import EPS, size_of
 from hvi_dolfinx.solver.failures import raise_deferred
 from hvi_dolfinx.solver.monitor import log_step
-from hvi_dolfinx.solver.primal_dual.cones import Scaling
+from hvi_dolfinx.solver.operators import AffineOperator
+from hvi_dolfinx.solver.primal_dual.barrier import Barrier, Point
 from hvi_dolfinx.solver.primal_dual.feasibility import require_feasible
 from hvi_dolfinx.solver.primal_dual.newton_step import NewtonStep, RowProblem
+from hvi_dolfinx.solver.primal_dual.obstacles import Clearance, ObstacleBarrier
 from hvi_dolfinx.solver.primal_dual.segments import Segments
 from hvi_dolfinx.solver.primal_dual.tangents import Tangent
-from hvi_dolfinx.solver.rows import LengthTerm, inner, norms
+from hvi_dolfinx.solver.rows import norms
 
-STIFFEST = 1e10  # the largest tangent of a group, over the operator's modulus there
 _FINAL_GAP = 2e-13  # μ over the largest |z| |λ|. Below it, rounding takes the distance from the cone
 _TO_BOUNDARY = 0.95  # the share of the way to the nearest bound that a step may go
 _STEPS = 100
 
 
 @dataclass(frozen=True)
-class Point:
-    """The variables of one term, or a change of them.
+class _Step:
+    """A change of the variables of each term and of the obstacles.
 
     Attributes:
-        primal, dual: (t, z) and (s, -λ) of each group.
-        filled, left: The part of each segment that t covers, and of each finite one the rest.
-        floor, ceiling: The multipliers of `filled` ≥ 0 and of `left` ≥ 0.
+        rate: One over the multiple of it at which one of them meets its bound.
     """
 
-    primal: np.ndarray
-    dual: np.ndarray
-    filled: np.ndarray
-    left: np.ndarray
-    floor: np.ndarray
-    ceiling: np.ndarray
-
-    def moved(self, length: float, step: Self) -> Self:
-        """This point plus a multiple of a step."""
-        names = [each.name for each in fields(self)]
-        return type(self)(*(getattr(self, name) + length * getattr(step, name) for name in names))
-
-
-class Barrier:
-    """One term on its way along the central path. The methods that take x or δ are collective.
-
-    Args:
-        term: The law and the bound.
-        segments: Those of its graph.
-        moduli: The operator's stiffness at each group.
-        length: The typical |z|.
-    """
-
-    point: Point
-    tangent: Tangent
-
-    def __init__(self, term: LengthTerm, segments: Segments, moduli: np.ndarray, length: float) -> None:
-        self.term = term
-        self.segments = segments
-        self.moduli = moduli
-        self.length = length
-        self._finite = np.flatnonzero(np.isfinite(segments.width))
-        self._weights = term.rows.weights[segments.group]
-        self._filled = np.minimum(segments.width / 2, length)
-
-    def typical_gap(self, vectors: np.ndarray) -> float:
-        """This rank's largest product of a length and a force, if the groups have about these vectors z."""
-        segments = self.segments
-        within = self._filled * (segments.start <= self.length)
-        law = np.where(within > 0, within * segments.law_at(segments.start + self._filled)[0], 0)
-        elastic = self.moduli * norms(vectors) * np.minimum(self.length, self.term.upper)
-        return float(max(np.nanmax(law, initial=0), elastic.max(initial=0)))
-
-    def start(self, gap: float) -> None:
-        """Begin with z = λ = 0, and every complementary product equal to the gap."""
-        filled = self._filled
-        left = (self.segments.width - filled)[self._finite]
-        primal = np.zeros((1 + self.term.rows.size, self.segments.count))
-        dual = primal.copy()
-        primal[0] = np.where(self.term.upper > 0, self.segments.summed(filled), self.length)
-        dual[0] = gap / primal[0]
-        self.point = Point(primal, dual, filled, left, gap / filled, gap / left)
-
-    def products(self, point: Point) -> tuple[float, float]:
-        """This rank's weighted sum of the complementary products, and the sum of their weights."""
-        weights = self.term.rows.weights
-        finite_weights = self._weights[self._finite]
-        products = weights @ inner(point.primal, point.dual) + self._weights @ (point.filled * point.floor)
-        products += finite_weights @ (point.left * point.ceiling)
-        return products, weights.sum() + self._weights.sum() + finite_weights.sum()
-
-    def linearise(self, x: np.ndarray, sizes: np.ndarray) -> None:
-        """Eliminate all but dz from the Newton equations, which leaves `tangent`. `sizes` are those of x."""
-        point = self.point
-        segments = self.segments
-        self._scaling = Scaling(point.primal, point.dual)
-        value, slope = segments.law_at(segments.start + point.filled)
-        self._law_residual = value - point.floor - point.dual[0][segments.group]
-        self._law_residual[self._finite] += point.ceiling
-        self._segment_stiffness = np.maximum(slope, 0) + point.floor / point.filled
-        self._segment_stiffness[self._finite] += point.ceiling / point.left
-        self._compliance = segments.summed(1 / self._segment_stiffness)
-
-        modulus = self._scaling.modulus
-        axis = self._scaling.axis
-        self._corner = modulus * (2 * axis[0] ** 2 - 1)  # of W²
-        self._edge = 2 * modulus * axis[0] * axis[1:]  # the rest of its first row
-        along = (modulus**2 * self._compliance + self._corner) / (1 + self._corner * self._compliance)
-        direction = axis[1:] / np.maximum(norms(axis[1:]), 1e-150)
-        # A slight compliance in series, which yields to the change of λ only, keeps the matrix sound.
-        self._stiffest = STIFFEST * self.moduli
-        self._share = Tangent(direction, 1 / (1 + along / self._stiffest), 1 / (1 + modulus / self._stiffest))
-        self.tangent = Tangent(direction, along * self._share.along, modulus * self._share.across)
-
-        mismatch = self.term.rows.vectors(x) - point.primal[1:]
-        self._mismatch = mismatch * (norms(mismatch) > self.term.rows.reach(4 * EPS * sizes))
-
-    def aim_at(self, gap: float, centring: float, predictor: Point | None) -> np.ndarray:
-        """Set the right-hand sides for the products centring · gap. Returns the model's λ at δ = 0."""
-        point = self.point
-        self._cone_side = -point.dual
-        self._floor_side = -point.floor
-        self._ceiling_side = -point.ceiling
-        if predictor is not None:
-            target = centring * gap
-            self._cone_side = self._scaling.right_hand_side(target, predictor.primal, predictor.dual)
-            self._floor_side += (target - predictor.filled * predictor.floor) / point.filled
-            self._ceiling_side += (target - predictor.left * predictor.ceiling) / point.left
-        # These residuals fall no faster than μ. If the law is zero or the bound is, nothing lies inside.
-        self._segment_side = (1 - centring) * self._law_residual - self._floor_side
-        self._segment_side[self._finite] += self._ceiling_side
-        self._length_side = self.segments.summed(self._segment_side / self._segment_stiffness)
-        self._length_side += (1 - centring) * (point.primal[0] - self.segments.summed(point.filled))
-
-        change = self._edge * self._length_change(0.0) - self._cone_side[1:]
-        self._change = self._share.times(change) + self.tangent.times(self._mismatch)
-        return self._change - point.dual[1:]
-
-    def _length_change(self, coupled: np.ndarray | float) -> np.ndarray:
-        """dt, where `coupled` is the edge of W² times dz."""
-        free = self._compliance * (self._cone_side[0] - coupled) - self._length_side
-        return free / (1 + self._corner * self._compliance)
-
-    def step(self, correction: np.ndarray) -> Point:
-        """The change of all variables that goes with the correction δ of x."""
-        point = self.point
-        moved = self.term.rows.vectors(correction)
-        primal = np.empty_like(point.primal)
-        dual = np.empty_like(point.dual)
-        dual[1:] = -self._change - self.tangent.times(moved)
-        primal[1:] = moved + self._mismatch + dual[1:] / self._stiffest
-        coupled = inner(self._edge, primal[1:])
-        primal[0] = self._length_change(coupled)
-        dual[0] = self._cone_side[0] - coupled + self._corner * self._length_side
-        dual[0] /= 1 + self._corner * self._compliance
-        filled = (dual[0][self.segments.group] - self._segment_side) / self._segment_stiffness
-        left = -filled[self._finite]
-        floor = self._floor_side - point.floor / point.filled * filled
-        ceiling = self._ceiling_side - point.ceiling / point.left * left
-        return Point(primal, dual, filled, left, floor, ceiling)
-
-    def approach_rate(self, step: Point) -> float:
-        """One over the multiple of a step at which a variable of this rank meets its bound."""
-        rates = [self._scaling.approach_rate(step.primal, step.dual)]
-        for name in ("filled", "left", "floor", "ceiling"):
-            rates.append(-(getattr(step, name) / getattr(self.point, name)).min(initial=0))
-        return float(np.max(rates))
-
-    def margin(self) -> float:
-        """This rank's least distance of a point from the cone's surface, over the point's size."""
-        points = (self.point.primal, self.point.dual)
-        return min((1 - norms(each[1:]) / each[0]).min(initial=1) for each in points)
+    terms: list[Point]
+    obstacles: Clearance
+    rate: float
 
 
 class CentralPath:
@@ -236,11 +89,28 @@ class CentralPath:
         gap = largest(self.comm, gaps)
         for barrier in self.barriers:
             barrier.start(gap or 1.0)
+        self._start_obstacles(gap or 1.0)
 
-    def _gap(self, points: list[Point]) -> float:
-        """μ: the weighted mean of the complementary products."""
+    def _start_obstacles(self, gap: float) -> None:
+        problem = self.problem
+        measure = sum(term.rows.weights.sum() for term in problem.terms)
+        measure, count = total(self.comm, [measure, len(self.x)])
+        crossable = isinstance(problem.operator, AffineOperator)
+        self.obstacles = ObstacleBarrier(problem.nodal, crossable, measure / count)
+        least, greatest = problem.operator.fields.ranges(self.x)
+        self.obstacles.start(gap, self.x, (greatest - least).max() or size_of(self.comm, self.x) or 1.0)
+        self._has_obstacles = anywhere(self.comm, len(self.obstacles.point.slack))
+
+    def _gap(self, step: _Step | None = None) -> float:
+        """μ, the weighted mean of the complementary products: now, or as far along a step as they allow."""
+        points = [barrier.point for barrier in self.barriers]
+        clearance = self.obstacles.point
+        if step:
+            length = 1 / max(step.rate, 1)
+            points = [point.moved(length, change) for point, change in zip(points, step.terms, strict=True)]
+            clearance = clearance.moved(length, step.obstacles)
         sums = [barrier.products(point) for barrier, point in zip(self.barriers, points, strict=True)]
-        products, weights = total(self.comm, np.sum(sums, axis=0))
+        products, weights = total(self.comm, np.sum([*sums, self.obstacles.products(clearance)], axis=0))
         return float(products / weights)
 
     def _energy_density(self) -> float:
@@ -254,51 +124,60 @@ class CentralPath:
             densities.append(largest(self.comm, lengths, least) * largest(self.comm, forces))
         return min(densities)
 
-    def _direction(
-        self, newton: NewtonStep, gap: float, centring: float, predictors: list[Point] | list[None]
-    ) -> tuple[list[Point], float]:
-        """The step of each term, and one over the multiple of it that meets a bound. `guess` becomes δ."""
-        pairs = zip(self.barriers, predictors, strict=True)
-        forces = [barrier.aim_at(gap, centring, predictor) for barrier, predictor in pairs]
+    def _direction(self, newton: NewtonStep, gap: float, centring: float, predictor: _Step | None) -> _Step:
+        """Newton's step towards the products centring · gap. `guess` becomes its δ."""
+        forces = [
+            barrier.aim_at(gap, centring, predictor.terms[k] if predictor else None)
+            for k, barrier in enumerate(self.barriers)
+        ]
+        self.obstacles.aim_at(centring * gap, predictor.obstacles if predictor else None)
         self.guess = newton.solve(forces, self.guess).x
         steps = [barrier.step(self.guess) for barrier in self.barriers]
+        clearance = self.obstacles.step(self.guess)
         rates = [barrier.approach_rate(step) for barrier, step in zip(self.barriers, steps, strict=True)]
-        return steps, largest(self.comm, rates)
+        return _Step(steps, clearance, largest(self.comm, [*rates, self.obstacles.approach_rate(clearance)]))
 
-    def _moved(self, length: float, steps: list[Point]) -> list[Point]:
-        return [barrier.point.moved(length, step) for barrier, step in zip(self.barriers, steps, strict=True)]
+    def _advance(self, gap: float) -> bool:
+        """One predictor and one corrector, which share a matrix. Returns whether they led anywhere."""
+        sizes = self._sizes()
+        for barrier in self.barriers:
+            barrier.linearise(self.x, sizes)
+        self.obstacles.linearise(self.x)
+        tangents = [barrier.tangent for barrier in self.barriers]
+        newton = NewtonStep(
+            self.problem, self.x, tangents, obstacles=self.obstacles if self._has_obstacles else None
+        )
+        predictor = self._direction(newton, gap, 0.0, None)
+        centring = min(self._gap(predictor) / gap, 1) ** 3
+        step = self._direction(newton, gap, centring, predictor)
+        if step.rate == np.inf:
+            return False
+        length = _TO_BOUNDARY / max(step.rate, _TO_BOUNDARY)
+        for barrier, change in zip(self.barriers, step.terms, strict=True):
+            barrier.point = barrier.point.moved(length, change)
+        self.obstacles.point = self.obstacles.point.moved(length, step.obstacles)
+        self.x = self.obstacles.others.projected(self.x + length * self.guess)
+        self.guess = (1 - length) * self.guess
+        return True
 
     def follow(self, limit: int) -> None:
         """Take steps until μ is as small as rounding allows, or the problem has had `limit` of them."""
         problem = self.problem
-        gap = self._gap([barrier.point for barrier in self.barriers])
+        gap = self._gap()
         idle_steps = 0
         for _ in range(_STEPS):
-            if problem.steps >= limit:
-                return
-            sizes = self._sizes()
-            for barrier in self.barriers:
-                barrier.linearise(self.x, sizes)
-            newton = NewtonStep(problem, self.x, [barrier.tangent for barrier in self.barriers])
-            steps, rate = self._direction(newton, gap, 0.0, [None] * len(self.barriers))
-            centring = min(self._gap(self._moved(1 / max(rate, 1), steps)) / gap, 1) ** 3
-            steps, rate = self._direction(newton, gap, centring, steps)
-            if rate == np.inf:
-                return
-            length = _TO_BOUNDARY / max(rate, _TO_BOUNDARY)
-            for barrier, point in zip(self.barriers, self._moved(length, steps), strict=True):
-                barrier.point = point
-            self.x = problem.nodal.projected(self.x + length * self.guess)
-            self.guess = (1 - length) * self.guess
-
+            if problem.steps >= limit or not self._advance(gap):
+                break
             last_gap = gap
-            gap = self._gap([barrier.point for barrier in self.barriers])
+            gap = self._gap()
             relative_gap = gap / max(self._energy_density(), 1e-300)
             raise_deferred(self.comm)
             log_step(self.comm, "barrier", gap, 0, relative_gap)
-            require_feasible(problem, self.x, self.multipliers)
+            require_feasible(problem, problem.nodal.projected(self.x), self.multipliers)
             idle_steps = idle_steps + 1 if gap > 0.9 * last_gap else 0
             margin = smallest(self.comm, [barrier.margin() for barrier in self.barriers])
             stalled = idle_steps > (1 if relative_gap < 1e-9 else 9)
             if relative_gap <= _FINAL_GAP or margin < 16 * EPS or stalled:
-                return
+                break
+        self.x = problem.nodal.projected(self.x)
+        self.guess = self.obstacles.onto_pressed(self.x, self.guess, problem.operator.stiffness(self.x))

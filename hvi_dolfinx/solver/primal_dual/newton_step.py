@@ -12,6 +12,7 @@ from hvi_dolfinx.solver.algebra import diagonal
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.primal_dual.models import AddedStiffness, LinearModel, NonlinearModel
+from hvi_dolfinx.solver.primal_dual.obstacles import ObstacleBarrier
 from hvi_dolfinx.solver.primal_dual.sums import MultiplierSearch, Sums
 from hvi_dolfinx.solver.primal_dual.tangents import Tangent, TangentAssembler
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
@@ -83,15 +84,23 @@ class NewtonStep:
         x: The state.
         tangents: The D of each term.
         force: F(x), if it is known without the rounding of its matrix.
+        obstacles: A linear model of some nodal bounds, which then stands in for them.
     """
 
     def __init__(
-        self, problem: RowProblem, x: np.ndarray, tangents: list[Tangent], force: np.ndarray | None = None
+        self,
+        problem: RowProblem,
+        x: np.ndarray,
+        tangents: list[Tangent],
+        force: np.ndarray | None = None,
+        obstacles: ObstacleBarrier | None = None,
     ) -> None:
         self.problem = problem
         self.x = x
         self.comm = problem.path.comm
-        self.constraints = shifted(problem.nodal, x)
+        self.obstacles = obstacles
+        self.nodal = obstacles.others if obstacles else problem.nodal
+        self.constraints = shifted(self.nodal, x)
         self._precise_force = force
         self._nonlinear = problem.far and not isinstance(problem.operator, AffineOperator)
         self._model: Operator | None = None  # of the last nodal solve
@@ -99,7 +108,10 @@ class NewtonStep:
             PETSc.garbage_cleanup(self.comm)
         matrices = [assemble(each) for assemble, each in zip(problem.assemblers, tangents, strict=True)]
         self.added = AddedStiffness([term.rows for term in problem.terms], tangents, matrices)
-        self.added = replace(self.added, springs=self._springs())
+        springs = self._springs()
+        if obstacles:
+            springs = obstacles.springs if springs is None else springs + obstacles.springs
+        self.added = replace(self.added, springs=springs)
         problem.steps += bool(tangents)
 
     def _springs(self) -> np.ndarray | None:
@@ -150,7 +162,7 @@ class NewtonStep:
             return self._nodal_solve(vectors, start, aim)
 
         if problem.sums.keys:
-            search = MultiplierSearch(problem.sums, problem.nodal, self.x, solve, self._compliance)
+            search = MultiplierSearch(problem.sums, self.nodal, self.x, solve, self._compliance)
             problem.multipliers, outcome = search.run(problem.multipliers, guess)
             if aim is not None:
                 outcome = solve(problem.multipliers, outcome.x, aim)
@@ -166,6 +178,8 @@ class NewtonStep:
         """With the multipliers of the sums held fixed."""
         problem = self.problem
         added_force = problem.force(vectors)
+        if self.obstacles:
+            added_force += self.obstacles.force
         if self._nonlinear and aim is None:
             self._model = NonlinearModel(problem.operator, self.x, self.added, added_force)
             accuracy = _NONLINEAR_ACCURACY
