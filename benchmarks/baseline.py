@@ -5,6 +5,7 @@
                                                  a fixed regularisation, a MUMPS factorisation per Newton step
 
 PROBLEM is wall (parabolic-constrained), both (elliptic-both), ball (ball-obstacle) or cube (cube-obstacle);
+for the floor also duct (bingham-duct) or bar (plastic-torsion).
 N is the number of cells per side. The floor factorises once for the time loop,
 and uses CG with GAMG otherwise.
 """
@@ -28,6 +29,8 @@ if problem == "cube":
     domain = mesh.create_unit_cube(comm, n, n, n)
 elif problem == "ball":
     domain = mesh.create_rectangle(comm, [[-2, -2], [2, 2]], [n, n])
+elif problem in ("duct", "bar"):
+    domain = mesh.create_rectangle(comm, [[0, 0], [2 if problem == "bar" else 1, 1]], [n, n])
 else:
     domain = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)
 V, d = fem.functionspace(domain, ("Lagrange", 1)), domain.topology.dim - 1
@@ -64,6 +67,8 @@ elif problem == "ball":
     r = np.hypot(*V.tabulate_dof_coordinates().T[:2])
     lo.x.array[:] = np.where(r <= 0.9, np.sqrt(abs(1 - r**2)), 0.19**0.5 - 0.9 / 0.19**0.5 * (r - 0.9))
     value.x.array[:] = -0.680259411891719 * np.log(np.maximum(r, 0.1)) + 0.471519893402112
+elif problem in ("duct", "bar"):
+    f.value = 6.0 if problem == "bar" else 10.0
 else:
     f.value, lo.x.array[:] = -20.0, -0.4
 

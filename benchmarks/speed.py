@@ -37,6 +37,7 @@ class Cost:
     seconds: float
     megabytes: float
     summary: dict
+    cpu_seconds: float
 
     def __str__(self) -> str:
         return f"{self.seconds:6.1f} s {self.megabytes:5.0f} MB"
@@ -51,7 +52,7 @@ def timed(*arguments: object, ranks: int = 1) -> Cost:
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"failed: {command}")
-    return Cost(time.perf_counter() - start, usage.ru_maxrss / 1024, {})
+    return Cost(time.perf_counter() - start, usage.ru_maxrss / 1024, {}, usage.ru_utime + usage.ru_stime)
 
 
 def product(case: str, *settings: str, ranks: int = 1) -> Cost:
@@ -99,6 +100,20 @@ def contact(shrink: int) -> None:
         )
 
 
+def gradients(shrink: int) -> None:
+    """At 250,000 unknowns each must take at most 40 Newton steps, and 25 times the floor's CPU time."""
+    cells = 499 // shrink
+    for case, name in (("bingham-duct", "duct"), ("plastic-torsion", "bar")):
+        product(case, "mesh.cells=8")
+        timed(HERE / "baseline.py", "floor", name, 8)
+        base = timed(HERE / "baseline.py", "floor", name, cells)
+        cost = product(case, f"mesh.cells={cells}")
+        show(f"{case} {cells}", cost, "floor", base)
+        ratio = cost.cpu_seconds / base.cpu_seconds
+        verdict = "within" if cost.summary["iterations"] <= 40 and ratio <= 25 else "BEYOND"
+        print(f"  CPU {cost.cpu_seconds:.1f} s, {ratio:.1f} times the floor's: {verdict} the limits")
+
+
 def ranks(shrink: int) -> None:
     for case, cells in (("parabolic-constrained", 512 // shrink), ("cube-obstacle", 80 // shrink)):
         product(case, "mesh.cells=8")
@@ -134,7 +149,7 @@ def start(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (floor, contact, ranks, growth, newton, start)}
+    parts = {each.__name__: each for each in (floor, contact, gradients, ranks, growth, newton, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument(

@@ -10,7 +10,13 @@ from hvi_dolfinx.atomic import write_text
 from hvi_dolfinx.errors import InputError, ModelWarning
 from hvi_dolfinx.figures.contact_sets import contact_figures
 from hvi_dolfinx.figures.convergence import convergence_figure
-from hvi_dolfinx.figures.fields import cell_figures, solution_figures, solution_plots, state_figures
+from hvi_dolfinx.figures.fields import (
+    cell_figures,
+    solution_figures,
+    solution_plots,
+    state_figures,
+    zone_figures,
+)
 from hvi_dolfinx.figures.files import read_case, reading
 from hvi_dolfinx.figures.gallery import Gallery
 from hvi_dolfinx.figures.graphs import law_figure
@@ -112,6 +118,7 @@ class _Sections:
         if animate and count > 1:
             self._add_animation(series if count <= _MOST_SNAPSHOTS else load_series(solve, _MOST_FRAMES))
         self._show(state_figures(series, self.renderer), "State variables")
+        self._show(zone_figures(series, self.renderer), "Zones of the gradient")
         self._show(cell_figures(series, self.renderer), "Fields in the cells")
         self._show(contact_figures(series, self.renderer), "Contact set")
         for number, (over_time, part) in enumerate(series.by_term(), start=1):

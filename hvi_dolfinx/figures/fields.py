@@ -22,6 +22,11 @@ from hvi_dolfinx.figures.style import NamedFigure, label_axes, legend, limits, n
 _ARROWS_ALONE = 20
 _ARROWS_AMONG_OTHERS = 12
 
+_ZONES = {
+    "plug": "The rigid plugs, where the gradient is zero, as a share of each cell.",
+    "plastic": "The plastic zone, where the gradient's bound acts, has the value 1.",
+}
+
 
 @dataclass(frozen=True)
 class FieldPlot:
@@ -77,6 +82,19 @@ def state_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
     yield from _snapshot_figures(series, names, renderer, "state", "The state variable")
 
 
+def zone_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
+    """The snapshots of the zones of the terms on a gradient.
+
+    Args:
+        series: The snapshots.
+        renderer: Paints the fields.
+    """
+    for name, caption in _ZONES.items():
+        if name in series.grids[-1].cell_data and name not in series.roles.state:
+            for named in _snapshot_figures(series, [name], renderer, name, ""):
+                yield NamedFigure(name, named.figure, caption)
+
+
 def cell_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
     """The snapshots of each scalar or vector field in the cells that no other figure shows.
 
@@ -85,7 +103,7 @@ def cell_figures(series: Series, renderer: Renderer) -> Iterator[NamedFigure]:
         renderer: Paints the fields.
     """
     roles = series.roles
-    shown = {*roles.solution, *roles.state}
+    shown = {*roles.solution, *roles.state, *_ZONES}
     if roles.deformed and series.dim > 1:
         shown.add(roles.deformed.field)
     names = [

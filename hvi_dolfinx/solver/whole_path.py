@@ -94,7 +94,13 @@ class WholePath:
         self._warm_start_was_slow = False
 
     def solve(
-        self, operator: Operator, constraints: Constraints, x: np.ndarray, tolerance: float, aim: float | None
+        self,
+        operator: Operator,
+        constraints: Constraints,
+        x: np.ndarray,
+        tolerance: float,
+        aim: float | None,
+        stage: str = "",
     ) -> Outcome:
         """A local minimiser near x; or a stationary point, if there is no energy or no way down from it ends.
 
@@ -103,8 +109,9 @@ class WholePath:
             x: The start.
             tolerance: The scaled residual to reach.
             aim: The error, over the spread of x, that is small enough. None to leave the result unexamined.
+            stage: The monitor's name for the solve, if not "exact" or "refinement".
         """
-        stage = "refinement" if operator.is_correction else "exact"
+        stage = stage or ("refinement" if operator.is_correction else "exact")
         limit = self._step_limit
         if self._has_high_contrast(operator, x):
             limit = min(limit, _NOISY_STEPS)

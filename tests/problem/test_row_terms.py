@@ -131,7 +131,11 @@ def test_the_total_variation_flow_lowers_a_plateau_at_a_steady_rate(scheme):
     time = hvi.Time(end=0.3, steps=6, scheme=scheme)
     terms = [hvi.Term(YIELDING, ufl.dx, acts_on="gradient")]
     F = fem.Constant(u.function_space.mesh, 0.0) * v * ufl.dx
-    mass = ufl.TrialFunction(u.function_space) * v * ufl.dx(metadata={"quadrature_rule": "vertex"})
+    mass = (
+        ufl.TrialFunction(u.function_space)
+        * v
+        * ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    )
     heights = [
         each.at([0.5])[0]
         for each in hvi.EvolutionProblem(F, u, time=time, bcs=bcs, terms=terms, mass=mass).steps()

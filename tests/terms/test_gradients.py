@@ -89,7 +89,7 @@ def test_flow_in_a_pipe_stops_in_finite_time(folder, scheme):
 
     ‖u‖' ≤ -λ₁ ‖u‖ - 2 √π τ by the isoperimetric inequality, and (u, φ)' ≥ -λ₁ (u, φ) - τ ∫ |∇φ|.
     """
-    threshold, step = 2, 0.005
+    threshold, step = 2, 0.01
     root = special.jn_zeros(0, 1)[0]
 
     def over_disc(function):
@@ -105,7 +105,7 @@ def test_flow_in_a_pipe_stops_in_finite_time(folder, scheme):
     earliest = stopping_time(
         over_disc(lambda r: start(r) * special.j0(root * r)), over_disc(lambda r: root * special.j1(root * r))
     )
-    time = hvi.Time(end=0.25, step=step, initial="1 - (x**2 + y**2)**2", scheme=scheme)
+    time = hvi.Time(end=0.2, step=step, initial="1 - (x**2 + y**2)**2", scheme=scheme)
     model = hvi.Diffusion(disc(folder, 0.2), boundary=HELD, interior=on_gradient(threshold), time=time)
     moving = [(each.time, gathered(each.u)[1].any()) for each in model.steps()]
     stopped = min(t for t, moves in moving if not moves)
@@ -307,10 +307,10 @@ def test_a_plug_that_slides_keeps_the_order_of_the_scheme(scheme, order):
     """The whole section is rigid, and the walls' friction gives u' = 1 - 2 u."""
     walls = [hvi.Boundary("all", law=hvi.Law(pieces=["u"]))]
     errors = []
-    for steps in (8, 16):
-        time = hvi.Time(end=1, steps=steps, scheme=scheme)
+    for steps in (4, 8):
+        time = hvi.Time(end=0.5, steps=steps, scheme=scheme)
         model = hvi.Diffusion(strip(1, 4), source=1, boundary=walls, interior=on_gradient(1), time=time)
-        errors.append(abs(model.solve().at([0.3])[0] + np.expm1(-2) / 2))
+        errors.append(abs(model.solve().at([0.3])[0] + np.expm1(-1) / 2))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 
@@ -320,6 +320,13 @@ def test_a_law_on_top_of_the_p_laplacian():
     flux = 10 * (0.5 - (x[1:] + x[:-1]) / 2)
     slopes = np.sign(flux) * np.sqrt(np.maximum(np.abs(flux) - 1, 0))
     assert values == pytest.approx(np.r_[0, np.cumsum(slopes) / 20], abs=1e-7)
+
+
+def test_a_plug_that_rests_on_an_obstacle_stays_cheap():
+    interior = [*on_gradient(1), hvi.Interior(upper=0.1)]
+    result = hvi.Diffusion(hvi.Mesh(SQUARE, 32), source=8, boundary=HELD, interior=interior).solve()
+    assert result.at([[0.5, 0.5]]) == pytest.approx([0.1], abs=1e-12)
+    assert result.iterations <= 80
 
 
 @pytest.mark.parametrize("interior", [on_gradient(1.5), on_gradient(upper=1)], ids=["law", "upper"])

@@ -243,11 +243,10 @@ class _Finish:
         at each step, and x stays, until one of them lets go.
         """
         drift, change = maxima(self.comm, [each.drift() for each in self.terms]).max(axis=0)
-        if not drift < 0.05 * change:
-            return 0.0
         for doublings in range(_HALVINGS):
             leap = 2.0**doublings
-            if anywhere(self.comm, any(each.lets_go(leap) for each in self.terms)):
+            foreseen = 4 * leap * drift < change  # a leap magnifies whatever in the change is not steady
+            if not foreseen or anywhere(self.comm, any(each.lets_go(leap) for each in self.terms)):
                 return leap // 2
         return 0.0
 

@@ -190,7 +190,7 @@ class NewtonStep:
                 problem.operator, self.x, self.added, matrix, force + added_force, gross
             )
             accuracy = _LINEAR_ACCURACY
-        outcome = problem.path.solve(self._model, self.constraints, guess, accuracy, aim)
+        outcome = problem.path.solve(self._model, self.constraints, guess, accuracy, aim, "nodal")
         # The solves of one step share its matrix, unless the active set changes or F is not linear.
         problem.steps += max(outcome.steps - bool(problem.terms), 0)
         if outcome.reason not in _USABLE:
