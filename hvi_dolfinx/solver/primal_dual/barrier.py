@@ -17,7 +17,15 @@ from hvi_dolfinx.solver.primal_dual.segments import Segments
 from hvi_dolfinx.solver.primal_dual.tangents import Tangent
 from hvi_dolfinx.solver.rows import LengthTerm, inner, norms
 
-STIFFEST = 1e10  # the largest tangent of a group, over the operator's modulus there
+
+def stiffest(term: LengthTerm, moduli: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """The largest tangent of each group that leaves the matrix sound.
+
+    It is a multiple of the group's softest stiffness: the operator's modulus, or on a bound the |λ| / |z|
+    that resists a turn of z.
+    """
+    turning = norms(multipliers) / np.where(term.upper > 0, term.upper, np.inf)
+    return np.maximum(1e10 * moduli, 1e9 * turning)
 
 
 @dataclass(frozen=True)
@@ -110,7 +118,7 @@ class Barrier:
         along = (modulus**2 * self._compliance + self._corner) / (1 + self._corner * self._compliance)
         direction = axis[1:] / np.maximum(norms(axis[1:]), 1e-150)
         # A slight compliance in series, which yields to the change of λ only, keeps the matrix sound.
-        self._stiffest = STIFFEST * self.moduli
+        self._stiffest = stiffest(self.term, self.moduli, point.dual[1:])
         self._share = Tangent(direction, 1 / (1 + along / self._stiffest), 1 / (1 + modulus / self._stiffest))
         self.tangent = Tangent(direction, along * self._share.along, modulus * self._share.across)
 

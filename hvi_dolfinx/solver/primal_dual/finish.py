@@ -12,7 +12,7 @@ from copy import copy
 import numpy as np
 
 from hvi_dolfinx.parallel import largest
-from hvi_dolfinx.solver.primal_dual.barrier import STIFFEST
+from hvi_dolfinx.solver.primal_dual.barrier import stiffest
 from hvi_dolfinx.solver.primal_dual.segments import Segments
 from hvi_dolfinx.solver.primal_dual.tangents import Tangent
 from hvi_dolfinx.solver.rows import LengthTerm, inner, norms
@@ -51,8 +51,7 @@ class AugmentedTerm:
         self.vectors = vectors
         self.predicted = multipliers
         self._preload = multipliers
-        self._last_change = np.zeros_like(multipliers)
-        self._stiffest = STIFFEST * moduli
+        self._stiffest = stiffest(term, moduli, multipliers)
         secants = norms(multipliers) / max(largest(term.rows.comm, norms(vectors)), 1e-150)
         self._stiffness = np.minimum(_FIRST_STIFFNESS * np.maximum(moduli, secants), self._stiffest)
         self._project()
@@ -100,30 +99,11 @@ class AugmentedTerm:
 
     def linearisation_error(self) -> list[float]:
         """On this rank, the largest miss of the predicted λ, change of λ from the preload, and λ."""
-        vectors = (self.multipliers - self.predicted, self._change, self.multipliers)
+        vectors = (self.multipliers - self.predicted, self.multipliers - self._preload, self.multipliers)
         return [float(norms(each).max(initial=0)) for each in vectors]
 
-    @property
-    def _change(self) -> np.ndarray:
-        return self.multipliers - self._preload
-
-    def drift(self) -> list[float]:
-        """On this rank, by how much the change of λ differs from the last preload's at most, and its size."""
-        return [
-            float(norms(each).max(initial=0)) for each in (self._change - self._last_change, self._change)
-        ]
-
-    def lets_go(self, leap: float) -> bool:
-        """Whether a group of this rank would cease to rest if λ changed so many times more."""
-        trial = copy(self)
-        trial._preload = self._preload + leap * self._change
-        trial._project()
-        return bool((np.isinf(self.point.slope) & (trial.point.length != self.point.length)).any())
-
-    def update_preload(self, leap: float) -> None:
-        """The step of the method of multipliers, and `leap` more like it. The springs get stiffer."""
-        self._last_change = self._change
-        self._preload = self.multipliers + leap * self._last_change
-        self.predicted = self.predicted + leap * self._last_change
+    def update_preload(self) -> None:
+        """The step of the method of multipliers, with stiffer springs from now on."""
+        self._preload = self.multipliers
         self._stiffness = np.minimum(_STIFFENING * self._stiffness, self._stiffest)
         self._project()

@@ -174,9 +174,8 @@ class _Finish:
                     wanted = self.residuals.groups / 10
             if self.residuals.groups > wanted and self._newton_has_converged():
                 require_feasible(problem, self.x, self.selections)
-                leap = self._leap()
                 for each in self.terms:
-                    each.update_preload(leap)
+                    each.update_preload()
                 steps_with_preload = 0
         raise ConvergenceError(self._failure(error, problem.steps > step_limit))
 
@@ -235,20 +234,6 @@ class _Finish:
         miss, change, size = errors.T
         negligible = (miss <= _NEGLIGIBLE_MISS * size) & (self.residuals.balance <= self.tolerance)
         return bool(((miss <= change.max() / 2) | negligible).all())
-
-    def _leap(self) -> float:
-        """How many more steps of the method of multipliers can be foreseen, and so be taken at once.
-
-        Where more groups rest on a bound than the unknowns allow, λ drifts by the same self-balanced change
-        at each step, and x stays, until one of them lets go.
-        """
-        drift, change = maxima(self.comm, [each.drift() for each in self.terms]).max(axis=0)
-        for doublings in range(_HALVINGS):
-            leap = 2.0**doublings
-            foreseen = 4 * leap * drift < change  # a leap magnifies whatever in the change is not steady
-            if not foreseen or anywhere(self.comm, any(each.lets_go(leap) for each in self.terms)):
-                return leap // 2
-        return 0.0
 
     def _trusted(self, outcome: Outcome) -> bool:
         """Whether the condition number lets the outcome's error be believed. If not, go on more precisely."""
