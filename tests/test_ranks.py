@@ -44,6 +44,7 @@ CASES = {
         "boundary.0.on='left'",
     ),
     "an integral": ("inflated-membrane", "mesh.cells=8"),
+    "singular flux": ("signorini-p-laplace", "mesh.cells=4", "time.steps=2", "diffusion.exponent=1.3"),
     "bonding": ("adhesive-pull", "mesh.cells=1", "time.steps=40"),
     "Coulomb": ("friction-block", "mesh.cells=[3, 3, 4]"),
     "downward jumps": ("delamination", "mesh.cells=[16, 2]"),

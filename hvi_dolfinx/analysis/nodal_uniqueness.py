@@ -209,10 +209,9 @@ class NodalCheck:
         """The p-Laplacian is strictly monotone, but has no least eigenvalue to set against a falling law."""
         if not self._monotone:
             reason = (
-                "the p-Laplacian degenerates where u is flat, so there is no eigenvalue to compare with. "
-                "A proof "
-                "needs laws that never fall, a scalar conductivity, no velocity, and a hold on each piece "
-                "of the mesh"
+                "the p-Laplacian's stiffness has no lower bound, so there is no eigenvalue to compare with. "
+                "A proof needs laws that never fall, a scalar conductivity, no velocity, and a hold on each "
+                "piece of the mesh"
             )
             return Verdict(None, reason, laws=self.laws)
         step = math.inf if self.time else None

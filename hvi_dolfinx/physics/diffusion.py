@@ -28,6 +28,7 @@ from hvi_dolfinx.physics.advection import STABILIZATIONS, Flow
 from hvi_dolfinx.physics.entries import Boundary, Interior
 from hvi_dolfinx.physics.p_laplacian import PLaplacian
 from hvi_dolfinx.physics.scalar_entries import ScalarEntries
+from hvi_dolfinx.physics.singular_flux import SingularPLaplacian
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.outputs import Outputs
 from hvi_dolfinx.problem.problem import Knowledge, Problem
@@ -109,6 +110,8 @@ class Diffusion(Model):
         if not given["reaction"][0].equals(0):
             lower_order += coefficient("reaction") * w * test * dx("reaction", 2 * degree)
         nodal = entries.terms(data, flow.upwinding(v) if flow and stabilized else None)
+        if self._exponent() < 2:
+            entries.refuse_rows("this does not combine with an exponent below 2")
         rows = entries.rows()
         entries.add_inflows(loads)
         loads.add(given["source"], ufl.dx(mesh.dolfinx), "diffusion.source", test)
@@ -121,7 +124,8 @@ class Diffusion(Model):
         else:
             base = min(math.ceil(exponent) * gradient_degree, 2 * gradient_degree + 6)
             order = data.degree(given["conductivity"], 4, base)
-            residual = PLaplacian(
+            kind = PLaplacian if exponent > 2 else SingularPLaplacian
+            residual = kind(
                 space, u, exponent, conductivity, order, linear, lower_order, data.set_time, loads
             )
         mass = coefficient("capacity") * w * test * dx("capacity", 2 * degree)
@@ -192,10 +196,8 @@ class Diffusion(Model):
 
     def _exponent(self) -> float:
         with under("diffusion.exponent"):
-            if (exponent := constant(self.exponent)) < 2:
-                raise InputError(
-                    f"must be at least 2, not {exponent:g}: below 2 the flux is singular where u is flat"
-                )
+            if (exponent := constant(self.exponent)) <= 1:
+                raise InputError(f"must be above 1, not {exponent:g}")
             if exponent > 1000:
                 raise InputError(f"must be at most 1000, not {exponent:g}: its powers would overflow")
         return exponent

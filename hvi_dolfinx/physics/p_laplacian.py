@@ -1,13 +1,17 @@
-"""The p-Laplacian: its exact residual, and a linearisation that does not fail where u is flat.
+"""The p-Laplacian: its exact residual, and for p > 2 a linearisation that does not fail where u is flat.
 
 With a(g) = |g|^(p-2) g, the tangent a'(∇u) vanishes with ∇u, and Newton's step then overshoots without limit.
 Its prediction of the flux, σ = a(∇u) + D ∇(step), is in balance with the load all the same. So the next D is
 the chord of a from ∇u to a⁻¹(σ), which becomes the tangent as the two meet: a primal-dual Newton method.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
+from itertools import count
 from typing import Any
 
+import basix
 import basix.ufl
 import numpy as np
 import ufl
@@ -15,6 +19,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from hvi_dolfinx.fem.assembly import Assembled, FormOperator, Residual
+from hvi_dolfinx.fem.compiling import compiled_expression
+from hvi_dolfinx.fem.sharing import kept_with, new_function
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.parallel import largest, smallest
 from hvi_dolfinx.solver import Operator
@@ -24,24 +30,19 @@ _FLAT = 1e-8  # of the steepest slope: a lesser one is within the error that is 
 _TINY = 1e-300
 
 
-class PLaplacian(Residual):
-    """-div(κ |∇u|^(p-2) ∇u) plus the lower-order terms, less the loads. Collective.
+class PowerLaw(Residual, ABC):
+    """-div(κ |∇u|^(p-2) ∇u) plus the lower-order terms, less the loads, for any p > 1. Collective.
 
     Args:
         space: That of u.
         u: The function in which the forms see the state.
         exponent: p.
         conductivity: κ, a scalar or a matrix in UFL.
-        degree: Of the quadrature.
+        degree: The least degree of the quadrature.
         laplacian: The bilinear form for p = 2.
         lower_order: That of the reaction and the velocity. It may be empty.
         prepare: Sets the coefficients to a time.
         loads: The load vector at a time.
-
-    Attributes:
-        target: a⁻¹(σ) at the quadrature points, the far end of the chord.
-        step: The last Newton step.
-        floor: The least diffusivity in D.
     """
 
     def __init__(
@@ -56,20 +57,17 @@ class PLaplacian(Residual):
         prepare: Callable[[float], None],
         loads: Callable[[float], np.ndarray],
     ) -> None:
-        mesh = space.V.mesh
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), (mesh.geometry.dim,), degree=degree)
+        self.space = space
+        self.u = u
         self.exponent = exponent
-        self.target = fem.Function(fem.functionspace(mesh, element))
-        self.step = fem.Function(space.V)
-        self.floor = fem.Constant(mesh, 1.0)
-        p = fem.Constant(mesh, exponent)
-        w = ufl.TrialFunction(space.V)
-        v = ufl.TestFunction(space.V)
-        dx = ufl.dx(mesh, degree=degree)
-        flux = ufl.inner(ufl.grad(u), ufl.grad(u)) ** ((p - 2) / 2) * ufl.grad(u)
-        chord = _chord(ufl.grad(u), self.target, p, self.floor)
-        residual = ufl.inner(conductivity * flux, ufl.grad(v)) * dx
-        jacobian = ufl.inner(conductivity * chord(ufl.grad(w)), ufl.grad(v)) * dx
+        self._conductivity = conductivity
+        self._degree = _with_positive_weights(space.V.mesh.basix_cell(), degree)
+        self._p = fem.Constant(space.V.mesh, exponent)
+        square = ufl.inner(ufl.grad(u), ufl.grad(u))
+        if exponent < 2:
+            square = ufl.max_value(square, _TINY)  # so that a(0) is 0, and not ∞ · 0
+        residual = self.work(square ** ((self._p - 2) / 2) * ufl.grad(u))
+        jacobian = self.work(self.flux_change(ufl.grad(ufl.TrialFunction(space.V))))
         if not lower_order.empty():
             residual += ufl.action(lower_order, u)
             jacobian += lower_order
@@ -77,28 +75,94 @@ class PLaplacian(Residual):
         self.linearisation = jacobian
         self.laplacian = Assembled(space, laplacian)
         self.lower_order = None if lower_order.empty() else Assembled(space, lower_order)
-        points = self.target.function_space.element.interpolation_points
-        self._gradient = fem.Expression(ufl.grad(u), points)
-        self._flux_change = fem.Expression(chord(ufl.grad(self.step)), points)
-        self._sampled = fem.Function(self.target.function_space)
+        self._lower_order_form = lower_order
+        self._sampled = self.point_function(rank=1)
+        self._gradient = self.compiled_at_points(ufl.grad(u))
+
+    @abstractmethod
+    def flux_change(self, gradient: Any) -> Any:
+        """D times a change of the gradient, in UFL: the change of the flux in Newton's method."""
+
+    def work(self, flux: Any) -> ufl.Form:
+        """∫ κ flux·∇v."""
+        V = self.space.V
+        density = ufl.inner(self._conductivity * flux, ufl.grad(ufl.TestFunction(V)))
+        return density * ufl.dx(V.mesh, degree=self._degree)
+
+    def point_function(self, rank: int) -> fem.Function:
+        """A new Function with a vector (rank 1) or a matrix (rank 2) at each quadrature point."""
+        mesh = self.space.V.mesh
+        shape = (mesh.geometry.dim,) * rank
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=self._degree)
+        return new_function(kept_with(self.space.V, element, lambda: fem.functionspace(mesh, element)))
+
+    def compiled_at_points(self, vector: Any) -> fem.Expression:
+        """A vector in UFL, compiled for `at_points`."""
+        points = self._sampled.function_space.element.interpolation_points
+        return compiled_expression(self.space.comm, vector, points)
+
+    def at_points(self, vector: fem.Expression) -> np.ndarray:
+        """A vector field's values, a row for each quadrature point."""
+        self._sampled.interpolate(vector)
+        return self._sampled.x.array.reshape(-1, self._sampled.ufl_shape[0]).copy()
+
+    def gradients(self) -> np.ndarray:
+        """∇u, a row for each quadrature point."""
+        return self.at_points(self._gradient)
+
+    def stiffness(self, diffusivity: float) -> np.ndarray:
+        """That of the Laplacian with this diffusivity, plus that of the lower-order terms."""
+        fields = self.space.fields
+        result = diffusivity * fields.stiffness(self.laplacian())
+        return result if self.lower_order is None else result + fields.stiffness(self.lower_order())
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the mesh's bounding box."""
+        comm = self.space.comm
+        axes = self.space.V.mesh.geometry.x.T
+        return max(largest(comm, axis, -np.inf) - smallest(comm, axis) for axis in axes)
+
+
+class PLaplacian(PowerLaw):
+    """The p-Laplacian for p > 2. The arguments are those of `PowerLaw`. Collective."""
+
+    @cached_property
+    def target(self) -> fem.Function:
+        """a⁻¹(σ) at the quadrature points, the far end of the chord."""
+        return self.point_function(rank=1)
+
+    @cached_property
+    def floor(self) -> fem.Constant:
+        """The least diffusivity in D."""
+        return fem.Constant(self.space.V.mesh, 1.0)
+
+    def flux_change(self, gradient: Any) -> Any:
+        """With the chord for D."""
+        return _chord(ufl.grad(self.u), self.target, self._p, self.floor)(gradient)
 
     def at(self, t: float) -> Operator:
         """The operator with its coefficients and loads at the time t."""
         self.prepare(t)
         return _PLaplaceOperator(self, t, self.loads(t))
 
-    def _at_points(self, formula: fem.Expression) -> np.ndarray:
-        """A vector field's values, a row for each quadrature point."""
-        self._sampled.interpolate(formula)
-        return self._sampled.x.array.reshape(-1, self.target.ufl_shape[0]).copy()
-
-    def gradients(self) -> np.ndarray:
-        """∇u, a row for each quadrature point."""
-        return self._at_points(self._gradient)
-
-    def flux_changes(self) -> np.ndarray:
+    def flux_changes(self, step: np.ndarray) -> np.ndarray:
         """D ∇(step), a row for each quadrature point."""
-        return self._at_points(self._flux_change)
+        self.space.assign(self._step, step)
+        return self.at_points(self._flux_change)
+
+    @cached_property
+    def _step(self) -> fem.Function:
+        return new_function(self.space.V)
+
+    @cached_property
+    def _flux_change(self) -> fem.Expression:
+        return self.compiled_at_points(self.flux_change(ufl.grad(self._step)))
+
+
+def _with_positive_weights(cell: basix.CellType, least: int) -> int:
+    """The first degree from `least` whose rule has no negative weight, which would spoil monotonicity."""
+    return next(degree for degree in count(least) if basix.make_quadrature(cell, degree)[1].min() > 0)
 
 
 def _chord(gradient: Any, target: Any, p: Any, floor: Any) -> Callable[[Any], Any]:
@@ -119,13 +183,15 @@ def _chord(gradient: Any, target: Any, p: Any, floor: Any) -> Callable[[Any], An
     return times_d
 
 
-def _gradient_for(flux: np.ndarray, exponent: float) -> np.ndarray:
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """The length of each row, as a column. No square is formed, which could overflow or underflow."""
+    return np.hypot.reduce(np.abs(vectors), axis=1, keepdims=True)
+
+
+def gradient_for(flux: np.ndarray, exponent: float) -> np.ndarray:
     """a⁻¹(σ) = σ / |σ|^((p-2)/(p-1)) for each row σ of `flux`."""
-    power = exponent - 2
-    # The norm is taken of the scaled rows, whose squares cannot overflow.
-    scale = np.abs(flux).max(axis=1, keepdims=True).clip(_TINY)
-    norm = scale * np.linalg.norm(flux / scale, axis=1, keepdims=True).clip(1)
-    return np.nan_to_num(flux / norm ** (power / (power + 1)), posinf=0, neginf=0)
+    factor = lengths(flux).clip(_TINY) ** ((2 - exponent) / (exponent - 1))
+    return np.nan_to_num(flux * factor, posinf=0, neginf=0)
 
 
 class _PLaplaceOperator(FormOperator):
@@ -154,13 +220,11 @@ class _PLaplaceOperator(FormOperator):
     def _balancing_diffusivity(self) -> float:
         """Roughly the one at which the load would be in balance. It gives a flat state a scale."""
         source = self.source
-        comm = self.fields.comm
-        mesh = source.space.V.mesh
-        extent = max(largest(comm, axis, -np.inf) - smallest(comm, axis) for axis in mesh.geometry.x.T)
-        cells_across = source.space.V.dofmap.index_map.size_global ** (1 / mesh.topology.dim)
+        V = source.space.V
+        cells_across = V.dofmap.index_map.size_global ** (1 / V.mesh.topology.dim)
         # For p = 2, a Jacobi step times the squared number of cells across is about the size of u.
-        jacobi_step = largest(comm, np.abs(self.load) / self.fields.stiffness(source.laplacian()))
-        flux = jacobi_step * cells_across**2 / extent
+        jacobi_step = largest(self.fields.comm, np.abs(self.load) / self.fields.stiffness(source.laplacian()))
+        flux = jacobi_step * cells_across**2 / source.extent
         return (flux or 1.0) ** ((source.exponent - 2) / (source.exponent - 1))
 
     def linearise(self, x: np.ndarray) -> None:
@@ -198,12 +262,11 @@ class _PLaplaceOperator(FormOperator):
         """Predict the flux σ = a(∇u) + D ∇(step), and aim the next chord at a⁻¹(σ)."""
         source = self.source
         self.linearise(x)
-        source.space.assign(source.step, step)
         gradients = source.gradients()
-        change = source.flux_changes()
+        change = source.flux_changes(step)
         power = source.exponent - 2
         flux = np.linalg.norm(gradients, axis=1, keepdims=True) ** power * gradients
-        self._target = _gradient_for(flux + change, source.exponent)
+        self._target = gradient_for(flux + change, source.exponent)
         self._step_diffusivity = largest(self.fields.comm, np.abs(change)) ** (power / (power + 1))
         self.forget()
 
@@ -212,8 +275,4 @@ class _PLaplaceOperator(FormOperator):
 
         Where u is flat the Jacobian's own diagonal would make any force look like a long way.
         """
-        diffusivity = self._largest_diffusivity(x) or self._balancing_diffusivity()
-        result = diffusivity * self.fields.stiffness(self.source.laplacian())
-        if self.source.lower_order is not None:
-            result += self.fields.stiffness(self.source.lower_order())
-        return result
+        return self.source.stiffness(self._largest_diffusivity(x) or self._balancing_diffusivity())

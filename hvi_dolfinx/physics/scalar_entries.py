@@ -143,6 +143,11 @@ class ScalarEntries:
         ]
         return RowTerms.of(space, gradients, integrals)
 
+    def refuse_rows(self, reason: str) -> None:
+        """Raise for the first term on the gradient or on an integral, if there is one."""
+        for _, _, key, _ in (*self._tables("gradient", Gradient), *self._tables("integral", Integral)):
+            raise InputError(reason, key)
+
     def _tables[T](self, kind: str, expected: type[T]) -> Iterator[tuple[T, str, str, ufl.Measure]]:
         """Each entry's `gradient` or `integral`, with the name of its results, its key and its measure."""
         for each in self.placed:

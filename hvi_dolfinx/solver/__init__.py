@@ -4,7 +4,7 @@ from hvi_dolfinx.solver.constraints import Constraints, Discs
 from hvi_dolfinx.solver.fields import Fields
 from hvi_dolfinx.solver.inclusion import InclusionSolver, Solution
 from hvi_dolfinx.solver.nodal_law import NodalLaw
-from hvi_dolfinx.solver.operators import AffineOperator, Body, Operator, Unknowns
+from hvi_dolfinx.solver.operators import AffineOperator, Body, Operator, Relaxation, Unknowns
 from hvi_dolfinx.solver.options import Solver
 from hvi_dolfinx.solver.rows import GroupedRows, LengthTerm, RowMultipliers, SumBound
 
@@ -19,6 +19,7 @@ __all__ = [
     "LengthTerm",
     "NodalLaw",
     "Operator",
+    "Relaxation",
     "RowMultipliers",
     "Solution",
     "Solver",

@@ -141,7 +141,7 @@ def skewness(comm: MPI.Comm, matrix: Matrix, stiffness: np.ndarray) -> float:
     """
     if not isinstance(matrix, np.ndarray) and matrix.getAttr("skewness") is not None:
         return matrix.getAttr("skewness")
-    root = np.sqrt(stiffness)
+    root = np.sqrt(np.maximum(stiffness, np.abs(diagonal(matrix))))  # a singular flux has the larger diagonal
     x = np.random.default_rng(comm.rank).uniform(-1, 1, len(root)) / root
     result = size_of(comm, (times(matrix, x) - times(matrix, x, transposed=True)) / root)
     if not isinstance(matrix, np.ndarray):

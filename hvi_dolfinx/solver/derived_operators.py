@@ -39,6 +39,7 @@ class _Galerkin(Operator):
         self.prolongation = prolongation
         self.fields = Fields(fine.fields.comm)
         self.ill_conditioned = fine.ill_conditioned
+        self.saturates = fine.saturates
         self._fine_jacobian: Matrix | None = None
         self._jacobian: Matrix | None = None
 
@@ -91,6 +92,7 @@ class _Agreed(Operator):
         self.fields = source.fields
         self.origin = source.origin
         self.ill_conditioned = source.ill_conditioned
+        self.saturates = source.saturates
         self.inherited = source.inherited
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -26,6 +26,7 @@ from hvi_dolfinx.solver.primal_dual import PrimalDualMethod
 from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.refinement import Refinement, Spread
 from hvi_dolfinx.solver.rows import RowMultipliers
+from hvi_dolfinx.solver.singular import MultiplierMethod
 from hvi_dolfinx.solver.slip import pieces_at
 
 
@@ -139,7 +140,13 @@ class InclusionSolver:
         guarded = agreed_operator(operator)
         with self._sharing_failures(true):
             self._prepare(guarded, constraints, x)
-            outcome, error = self._solve_accurately(guarded, constraints, x, tolerance)
+            if relaxation := operator.relaxation():
+                spread = Spread(guarded, constraints)
+                method = MultiplierMethod(self._paths, relaxation, spread, tolerance, self.aim)
+                outcome, error = method.solve(x)
+                outcome = self._diagnosed(guarded, outcome, error)
+            else:
+                outcome, error = self._solve_accurately(guarded, constraints, x, tolerance)
             _require_converged(outcome, tolerance)
         self._paths.user.warn_of_unused()
         residual = outcome.certificate
@@ -190,7 +197,7 @@ class InclusionSolver:
         guarded = agreed_operator(operator)
         with self._sharing_failures(true):
             self._prepare(guarded, constraints, x)
-            if not self._paths.ill_conditioned:
+            if not self._paths.ill_conditioned and operator.relaxation() is None:
                 outcome = self._paths.solve(guarded, constraints, x, tolerance, aim=None)
                 if outcome.converged or outcome.reason is ConvergedReason.NOT_HELD:
                     _require_converged(outcome, tolerance)

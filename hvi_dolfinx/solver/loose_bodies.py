@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import anywhere
-from hvi_dolfinx.solver.algebra import Matrix, differ, dot, is_symmetric, times
+from hvi_dolfinx.solver.algebra import Matrix, diagonal, differ, dot, is_symmetric, times
 from hvi_dolfinx.solver.curvature import Curvature
 from hvi_dolfinx.solver.floating import Motions
 from hvi_dolfinx.solver.linear import SparseSolver
@@ -53,8 +53,8 @@ class LooseBodies:
 
     def _unresisted(self, body: Body, operator: Operator, x: np.ndarray, fixed: np.ndarray) -> Motions:
         """Those of the body's named motions that are in the Jacobian's null space."""
-        stiffness = operator.stiffness(x)
         matrix = operator.jacobian(x)
+        stiffness = np.maximum(operator.stiffness(x), diagonal(matrix))  # its rounding is that of the larger
         fields = operator.fields
 
         def is_free(motion: np.ndarray) -> bool:

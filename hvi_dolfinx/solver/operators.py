@@ -82,6 +82,7 @@ class Operator(ABC):
         fields: The fields of the unknowns, and their communicator.
         origin: If the unknown is a correction, the state that it corrects.
         ill_conditioned: Whether the assembled matrix is good for no more than preconditioning.
+        saturates: Whether F may rise like a step along a line, as a singular flux does.
         inherited: For each field, the size of the states that this solve follows on. A state that decays to
             zero never gets a small residual against its own size, so it is measured against a share of this.
     """
@@ -89,6 +90,7 @@ class Operator(ABC):
     fields: Fields
     origin: np.ndarray | None = None
     ill_conditioned = False
+    saturates = False
     inherited: np.ndarray | float = 0.0
 
     @property
@@ -116,6 +118,10 @@ class Operator(ABC):
         """Learn of a whole Newton step from x, before any line search. It may improve the next Jacobian."""
         return
 
+    def relaxation(self) -> Relaxation | None:
+        """If F has a flux of infinite slope, what stands for it in one solve."""
+        return None
+
     def precise_residual(self, x: np.ndarray) -> np.ndarray:
         """F(x), free of the matrix's rounding."""
         return self.residual(x)
@@ -141,6 +147,28 @@ class Operator(ABC):
                 break
             previous = result
         return result
+
+
+class Relaxation(ABC):
+    """The flux of a singular operator, as an unknown of its own in the method of multipliers. Collective."""
+
+    @abstractmethod
+    def around(self, origin: np.ndarray, softness: float, size: float) -> Operator:
+        """A smooth operator δ ↦ F(origin + δ), which is exact if the flux stays that of the last round.
+
+        Args:
+            origin: The state to correct.
+            softness: Its slope is at most the flux's least secant over this.
+            size: What counts as max |x|, which gives a flat state a scale.
+        """
+
+    @abstractmethod
+    def accept(self, correction: np.ndarray) -> tuple[float, float]:
+        """End the round at this δ, and keep its flux.
+
+        Returns:
+            How far that flux is from the true graph: free of units, and as the error that it may cause in x.
+        """
 
 
 class AffineOperator(Operator):

@@ -20,6 +20,11 @@ class ConvergedReason(Enum):
         "So does a problem with no solution"
     )
     ROUNDING = "rounding errors allow no smaller certificate; raise the tolerance"
+    OFF_GRAPH = "the flux could not be brought close enough to its law; raise the tolerance, or the exponent"
+    OUT_OF_RANGE = (
+        "u leaves the range from 1e-130 to 1e130: it goes with the load to the power 1 / (p - 1). "
+        "Choose other units, or raise the exponent"
+    )
     ILL_CONDITIONED = (
         "the problem is singular, or too ill-conditioned for double precision: its condition number is {}. "
         "Lessen the contrast or the grading, or hold the part that is loose"

@@ -64,13 +64,25 @@ class LineSearch:
         pieces = self.pieces
         move = x - pieces.x
         force = self.operator.residual(x)
-        mean_force = (pieces.force + force) / 2
-        if not isinstance(self.operator, AffineOperator):  # Simpson's rule
-            mean_force = (mean_force + 2 * self.operator.residual(pieces.x + move / 2)) / 3
-        rise = mean_force @ move + pieces.constraints.work(pieces.x, x)
+        rise = self._mean_force(move, force) @ move + pieces.constraints.work(pieces.x, x)
         local = [rise, pieces.residual @ move, self._noise(x, force), bent]
         rise, slope, noise, bends = total(self.comm, local)
         return Trial(step, x, force, rise if np.isfinite(rise) else np.inf, slope, noise, bends > 0)
+
+    def _mean_force(self, move: np.ndarray, force: np.ndarray) -> np.ndarray:
+        """That of F along a move that ends at this force, by Simpson's rule."""
+        pieces = self.pieces
+        mean = (pieces.force + force) / 2
+        if isinstance(self.operator, AffineOperator):
+            return mean
+        middle = self.operator.residual(pieces.x + move / 2)
+        if self.operator.saturates:
+            first, second = total(self.comm, [(middle - pieces.force) @ move, (force - middle) @ move])
+            # If F does all its growing early, Simpson's rule may take a rise for a fall, and the steps go
+            # round in a circle. The right-rectangle rule errs on the safe side.
+            if first > 3 * second:
+                return (middle + force) / 2
+        return (mean + 2 * middle) / 3
 
     def _noise(self, x: np.ndarray, force: np.ndarray) -> float:
         """This rank's share of the work that the forces' rounding can do on the way to x."""
@@ -82,6 +94,10 @@ class LineSearch:
         if self.operator.ill_conditioned:  # its rounding is in balance within each cell, and does little work
             result = (size + distance) @ (np.abs(force - pieces.force) + EPS * rounded)
             rounded = np.abs(pieces.force)
+        origin = self.operator.origin
+        if self.operator.saturates and origin is not None:  # its fluxes are those of the whole state
+            fields = self.operator.fields
+            rounded = rounded + fields.at_rows(fields.sizes(origin)) * pieces.stiffness
         result += (rounded + np.abs(pieces.law_force)) @ distance
         return 16 * EPS * result + pieces.work_rounding(x)
 

@@ -21,6 +21,7 @@ from hvi_dolfinx.solver import (
     InclusionSolver,
     NodalLaw,
     Operator,
+    Relaxation,
     Solution,
     Solver,
     Unknowns,
@@ -171,6 +172,10 @@ class _Stages(Operator):
     def note_step(self, x: np.ndarray, step: np.ndarray) -> None:
         self._each(lambda each, u, v: each.note_step(u, v), x, step)
 
+    def relaxation(self) -> Relaxation | None:
+        parts = [part for each in self.operators if (part := each.relaxation())]
+        return _RelaxedStages(self, parts) if parts else None
+
     def gross_load(self, x: np.ndarray) -> np.ndarray:
         changes = self._values(x) - self.old
         inertia = np.abs(self._rows(changes, list(0 * changes)))
@@ -223,6 +228,25 @@ def _joined(stages: list[Constraints], weights: np.ndarray) -> Constraints:
     lengths = [term.of_stage(i, count, weights[i]) for i, each in enumerate(stages) for term in each.lengths]
     sums = [term.of_stage(i, count, weights[i]) for i, each in enumerate(stages) for term in each.sums]
     return Constraints(lower, upper, laws, discs, lengths=lengths, sums=sums)
+
+
+class _RelaxedStages(Relaxation):
+    """The relaxations of all stages, side by side."""
+
+    def __init__(self, stages: _Stages, parts: list[Relaxation]) -> None:
+        self.stages = stages
+        self.parts = parts
+
+    def around(self, origin: np.ndarray, softness: float, size: float) -> Operator:
+        stages = self.stages
+        values = stages._values(origin)
+        operators = [part.around(u, softness, size) for part, u in zip(self.parts, values, strict=True)]
+        return _Stages(stages.scheme, stages.masses, operators, stages.old - values)
+
+    def accept(self, correction: np.ndarray) -> tuple[float, float]:
+        values = self.stages._values(correction)
+        gaps = [part.accept(u) for part, u in zip(self.parts, values, strict=True)]
+        return max(gap for gap, _ in gaps), max(error for _, error in gaps)
 
 
 def _stacked(unknowns: Unknowns, stages: int) -> Unknowns:

@@ -224,8 +224,3 @@ def test_a_nonlinear_problem_with_no_reaction_is_certified():
         hvi.Mesh([0, 1], 9), exponent=3, source="2 * t", time=hvi.Time(end=1, steps=2, scheme="radau-iia")
     )
     assert model.solve().at([0.3]) == pytest.approx([1])
-
-
-def test_an_exponent_below_two_is_refused():
-    with pytest.raises(hvi.InputError, match=r"diffusion\.exponent: must be at least 2"):
-        hvi.Diffusion(hvi.Mesh([0, 1], 4), exponent=1.5).solve()
