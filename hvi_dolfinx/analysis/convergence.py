@@ -78,7 +78,8 @@ class _Row:
             if self.plan.time_norm.with_changes:
                 change = column.distance(error, self._last[key])
                 self._last[key] = error
-            self._sums[key].add(column.norm(error, self.plan.norm) + of_state, in_l2, change)
+            of_solution = column.norm(error, self.plan.norm) if self.plan.norm.of_solution else 0.0
+            self._sums[key].add(of_solution + of_state, in_l2, change)
 
     def finished(self) -> dict[str, Any]:
         """The heading and the errors."""
@@ -186,7 +187,8 @@ def _against_reference(model: Model, plan: Plan, report: Report) -> tuple[Rows, 
                 report(done, work, f"{row.run.steps} steps")
             time_rows.append(row.finished())
     space_rows = [row.finished() for row in in_space]
-    orthogonal = plan.norm.gradient != "none" and plan.norm.exponent == 2
+    # The bonding's means over the facets are a projection, as Galerkin's solution is for the gradient.
+    orthogonal = not plan.norm.of_solution or (plan.norm.gradient != "none" and plan.norm.exponent == 2)
     doubts = [
         *of_interpolation(time_rows, interpolated, fine.run.steps),
         *of_distance(space_rows, "h", _width(fine_model.mesh), orthogonal),
@@ -244,7 +246,7 @@ def _run_reference(
                 spool.write(
                     moment, [new + back * (old - new) for old, new in zip(before, after, strict=True)]
                 )
-            if 0 < back < 1 and run.step > 1:
+            if 0 < back < 1 and run.step > 1 and plan.norm.of_solution:
                 curvature = fine.norm(after.values - 2 * before.values + earlier.values, plan.norm)
                 added[steps].add(back * (1 - back) / 2 * curvature)
         report(run.step)

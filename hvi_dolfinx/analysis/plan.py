@@ -64,6 +64,8 @@ def plan_study(
         recipe = model.mesh._recipe
         dim = model.mesh.dim
         in_space, in_time = _norms(model, norm, time_norm, exponent)
+        if exact is not None and not in_space.of_solution:
+            raise InputError(f"an exact solution has no {in_space.name}: compare with a reference", "norm")
         with under("component"):
             path = component_path(component)
         with under("reference"):
@@ -99,7 +101,7 @@ def _norms(
     model: Model, norm: str | None, time_norm: str | None, exponent: float | None
 ) -> tuple[NormKind, TimeNorm]:
     """The norms in space and in time that the user's names stand for."""
-    in_space = {kind.name: kind for kind in (H1, L2, MAX, model._norm)}
+    in_space = {kind.name: kind for kind in (H1, L2, MAX, *model._own_norms())}
     in_time = {each.name: each for each in (time_norms.SUM_OF_SQUARES, time_norms.MAXIMUM)}
     with under("norm"):
         norm = norm and resolve("norm", norm, [*in_space, *_COMBINED])

@@ -44,6 +44,11 @@ class NormKind:
         """Whether it is no integral."""
         return self.exponent == math.inf
 
+    @property
+    def of_solution(self) -> bool:
+        """Whether u counts at all, and not only the state variables."""
+        return self.values or self.gradient != "none"
+
     def terms(self, domain: Any, value: Any, gradient: Any) -> list[Any]:
         """Of a field on a mesh and its gradient in UFL, the tensors whose lengths count."""
         result = [value] if self.values else []

@@ -27,7 +27,7 @@ from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
 from hvi_dolfinx.physics.memory import memory_of
 from hvi_dolfinx.physics.memory_warning import warn_of_rectangles
-from hvi_dolfinx.physics.solid_results import STRAIN, SolidOutputs
+from hvi_dolfinx.physics.solid_results import BONDING, STRAIN, SolidOutputs
 from hvi_dolfinx.physics.supports import Supports
 from hvi_dolfinx.problem.model import Model
 from hvi_dolfinx.problem.problem import Knowledge, Problem
@@ -73,6 +73,10 @@ class Solid(Model):
 
     _norm: ClassVar[NormKind] = STRAIN
     _time_norm: ClassVar[str] = "max"
+
+    def _own_norms(self) -> list[NormKind]:
+        bonded = any(each.bonding is not None for each in self.contact)
+        return [STRAIN, BONDING] if bonded else [STRAIN]
 
     def _problem(self) -> Problem:
         self._require_offered()

@@ -30,6 +30,7 @@ STRAIN = NormKind(
     gradient="symmetric",
     with_state=True,
 )
+BONDING = NormKind("bonding", "the L2 norm of the bonding", values=False, gradient="none", with_state=True)
 
 
 class SolidOutputs(Outputs):

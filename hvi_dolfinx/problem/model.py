@@ -34,6 +34,10 @@ class Model(ABC):
     def _problem(self) -> Problem:
         """The forms, terms and state variables that the description stands for."""
 
+    def _own_norms(self) -> list[NormKind]:
+        """The norms in space that a study offers beside the usual ones."""
+        return [self._norm]
+
     def _start(self) -> Run:
         """A new run, whose input is checked at its first time."""
         with running_user_code(self._comm):

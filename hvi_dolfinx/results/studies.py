@@ -48,7 +48,8 @@ def study(
         reference: The `cells` or `refine`, and the `steps`, of the finest run. The table in h keeps its
             steps, and the table in k its mesh.
         exact: A known solution, to measure against instead of that run.
-        norm: "H1", "L2", "max", "W1p", "energy", or the model's own, which is then the default.
+        norm: "H1", "L2", "max", "W1p", "energy", or the model's own, which is then the default. A solid
+            with glue also has "bonding".
         time_norm: "l2", "max", "W1p" or "energy".
         component: The part of a vector or mixed u that is measured, as for a `Term`.
         exponent: The p of "W1p", if it is not the model's.

@@ -189,6 +189,18 @@ def test_debonding_under_a_fixed_opening():
     assert totals["reaction_bottom_y"] == pytest.approx(-(totals["mean_bonding"] ** 2), rel=1e-7)
 
 
+def test_the_bonding_has_a_norm_of_its_own():
+    """On a side of length 1, N steps give βₙ = (1 - 1.2 / N)ⁿ."""
+    n = np.arange(5)
+    expected = np.abs((1 - 1.2 / 4) ** n - (1 - 1.2 / 32) ** (8 * n)).max()
+    study = hvi.study(glued(4), steps=[4], reference={"steps": 32}, norm="bonding")
+    assert study.time[0]["error"] == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(hvi.InputError, match=r"study\.norm: an exact solution has no bonding"):
+        hvi.study(glued(4), steps=[4], exact=[0, 0.2], norm="bonding")
+    with pytest.raises(hvi.InputError, match=r"study\.norm: .*bonding"):
+        hvi.study(dataclasses.replace(glued(4), contact=[]), steps=[4], norm="bonding")
+
+
 @pytest.mark.serial
 def test_a_clipped_bonding_warns():
     with pytest.warns(hvi.ModelWarning, match="clipped"):
