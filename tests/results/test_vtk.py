@@ -116,17 +116,19 @@ def test_curved_cells_are_positive(folder, cell, degree, mirrored):
     np.testing.assert_allclose(grid["u"], quadratic(grid.points.T), atol=1e-12)
 
 
-def test_cells_of_different_degrees_are_positive(folder):
+@pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 5), ("hexahedron", "3 + (z > 0.5)")])
+def test_cells_of_different_degrees_are_positive(folder, cell, degree):
+    dim = DIMENSIONS[cell]
     formula = "x * y + x**2 - y**2"  # harmonic, and in the space of every cell
     model = hvi.Diffusion(
-        hvi.Mesh([[0, 0], [1, 1]], 2, cell="quadrilateral"),
-        degree="where(x < 0.5, 2, where(y < 0.5, 3, 5))",
-        boundary=[hvi.Boundary(on=["left", "right", "bottom", "top"], value=formula)],
+        hvi.Mesh([[0] * dim, [1] * dim], 2, cell=cell),
+        degree=f"where(x < 0.5, 2, where(y < 0.5, 3, {degree}))",
+        boundary=[hvi.Boundary(on="all", value=formula)],
     )
     hvi.solve(model, folder)
     (grid,) = pyvista.read(folder / "fields.pvd")
-    require_positive(grid, 2)
-    assert sizes(grid, 2).sum() == pytest.approx(1)
+    require_positive(grid, dim)
+    assert sizes(grid, dim).sum() == pytest.approx(1)
     x, y, _ = grid.points.T
     np.testing.assert_allclose(grid["u"], x * y + x**2 - y**2, atol=1e-9)
 
