@@ -1,6 +1,7 @@
 """What the demos share: their options, printing on one rank, and the published tables."""
 
 import argparse
+import math
 
 from mpi4py import MPI
 
@@ -31,6 +32,17 @@ def paper_sizes(description: str, default: int) -> tuple[int, list[int]]:
     return reference, [n for n in (8, 16, 32, 64, 128) if 4 * n <= reference]
 
 
+def halvings(finest: int, least: int) -> list[int]:
+    """The sizes that halving the finest one leads to, down to the least, in increasing order."""
+    return [finest >> k for k in reversed(range((finest // least).bit_length()))]
+
+
+def orders(sizes: list[int], errors: list[float]) -> list[float | None]:
+    """The observed order from each size to the next."""
+    pairs = zip(sizes, sizes[1:], errors, errors[1:], strict=False)
+    return [None, *(math.log(before / after) / math.log(n / m) for m, n, before, after in pairs)]
+
+
 def table(title: str, head: list[str], rows: list[list]) -> None:
     if MPI.COMM_WORLD.rank == 0:
         print(f"\n{title}")
@@ -42,6 +54,10 @@ def table(title: str, head: list[str], rows: list[list]) -> None:
                 ),
                 flush=True,
             )
+
+
+def columns(title: str, by_head: dict[str, list]) -> None:
+    table(title, list(by_head), [list(row) for row in zip(*by_head.values(), strict=True)])
 
 
 def compare(number: str, rows: list[dict]) -> None:

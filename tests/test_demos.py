@@ -79,6 +79,38 @@ def test_signorini_corner():
     assert hp[-1] < 2.5e-4
 
 
+def test_parabolic_estimate():
+    short, long = demo("parabolic_estimate", 16)
+    assert [short["order"][-1], long["order"][-1]] == pytest.approx([1, 1], abs=0.06)
+    assert (long["error"] > short["error"]).all()
+
+
+def test_anisotropic_medium():
+    (table,) = demo("anisotropic_medium", 16)
+    assert table["order"][1::2] == pytest.approx(1, abs=0.02)
+    isotropic = 0.25 / (5 * np.pi**2 / 4) + np.tanh(np.pi) / np.pi
+    assert table["smallness"][0] == pytest.approx(isotropic, rel=0.01)
+    assert (np.diff(table["smallness"][::2]) < 0).all()  # the fibres only add conductivity
+
+
+def test_truncation_disc():
+    for table in demo("truncation_disc", 16):
+        assert table["order"][-1] == pytest.approx(1, abs=0.15)
+
+
+def test_adhesive_estimate():
+    for table in demo("adhesive_estimate", 8):
+        assert [table["order"][-1], table["bonding-order"][-1]] == pytest.approx([1, 1], abs=0.2)
+        assert (table["bonding"] < table["error"]).all()
+
+
+def test_hp_p_laplace():
+    uniform, hp = demo("hp_p_laplace", 3)
+    assert uniform["W1p-error"][0] / uniform["W1p-error"][1] == pytest.approx(2, rel=0.1)
+    # The innermost cells decide: with |∇u| as r^½, their error goes with their width to the power 1.
+    assert hp["W1p-error"][1] / hp["W1p-error"][0] == pytest.approx(0.2, rel=0.05)
+
+
 def test_moving_obstacle():
     areas, errors = demo("moving_obstacle", 32)
     assert np.sqrt(areas["area"] / np.pi) == pytest.approx([0.55, 0.4, 0.25, 0.4], abs=1 / 32)
