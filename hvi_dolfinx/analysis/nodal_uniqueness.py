@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from hvi_dolfinx.analysis.verdict import Verdict
 from hvi_dolfinx.expressions.intervals import Interval
-from hvi_dolfinx.expressions.tree import located, restricted
+from hvi_dolfinx.expressions.tree import restricted
 from hvi_dolfinx.laws.slopes import steepest
 from hvi_dolfinx.parallel import agreed, anywhere, largest
 from hvi_dolfinx.problem.run import Run
@@ -91,9 +91,11 @@ class NodalCheck:
     def _alpha(self, term: NodalTerm) -> float:
         assert term.law is not None
         width = self.system.options.regularization
-        lower, upper = (each[term.unknowns] for each in self._bounds)
-        moving = self.free[term.unknowns] & (lower < upper)
-        places = restricted(located(term.space.points[term.nodes]) | term.coefficients(), moving)
+        unknowns = term.unknowns[term.entries]
+        lower, upper = (each[unknowns] for each in self._bounds)
+        moving = self.free[unknowns] & (lower < upper)
+        data = {name: each for name, each in term.data().items() if name in term.law._variables}
+        places = restricted(data, moving)
         variables = {name: Interval.point(values) for name, values in places.items()} | {"t": self.span}
         with agreed(self.comm):
             law = term.law.regularized(width) if width else term.law

@@ -2,7 +2,8 @@
 
 For a wall the value j'(u) is the flux that leaves. In contact it is the pressure as a function of the
 penetration un, or the tangential stress as a function of the slip ut. A parameter is a number, or a formula
-in x, y, z and t; that of a friction law also in un and in the speed vt.
+in x, y, z and t; that of a friction law also in un and in the speed vt. A DOLFINx Constant or Function
+in it is read anew for each solve.
 """
 
 from hvi_dolfinx.errors import InputError
@@ -14,6 +15,10 @@ _U = variable("u")
 _BETA = variable("beta")
 
 
+def _parameter(value: Value) -> Expression:
+    return expression(value, keep_live=True)
+
+
 def one_way_wall(conductance: Value, *, at: Value = 0) -> Law:
     """A wall that lets flux out and nothing in: j'(u) = k max(u - a, 0).
 
@@ -21,8 +26,8 @@ def one_way_wall(conductance: Value, *, at: Value = 0) -> Law:
         conductance: k.
         at: The level a at which the wall opens.
     """
-    k = expression(conductance)
-    a = expression(at)
+    k = _parameter(conductance)
+    a = _parameter(at)
     return Law([a], [0, k * (_U - a)])
 
 
@@ -34,9 +39,9 @@ def thick_wall(conductance: Value, *, low: Value, high: Value) -> Law:
         low: The start a of the dead band.
         high: Its end b.
     """
-    k = expression(conductance)
-    a = expression(low)
-    b = expression(high)
+    k = _parameter(conductance)
+    a = _parameter(low)
+    b = _parameter(high)
     return Law([a, b], [k * (_U - a), 0, k * (_U - b)])
 
 
@@ -48,7 +53,7 @@ def threshold_flux(flux: Value, *, at: Value = 0, below: Value = 0) -> Law:
         at: The threshold.
         below: j' below it.
     """
-    return Law([at], [expression(below), expression(flux)])
+    return Law([at], [_parameter(below), _parameter(flux)])
 
 
 def exponential_threshold(rate: Value, offset: Value, *, at: Value = 0) -> Law:
@@ -59,9 +64,9 @@ def exponential_threshold(rate: Value, offset: Value, *, at: Value = 0) -> Law:
         offset: b, the flux far above the threshold.
         at: The threshold u₀.
     """
-    a = expression(rate)
-    b = expression(offset)
-    threshold = expression(at)
+    a = _parameter(rate)
+    b = _parameter(offset)
+    threshold = _parameter(at)
     return Law([threshold], [0, a * apply("exp", -a * (_U - threshold)) + b])
 
 
@@ -73,9 +78,9 @@ def falling_wall(slope: Value, *, low: Value, high: Value) -> Law:
         low: The start a of the fall.
         high: Its end b.
     """
-    k = expression(slope)
-    a = expression(low)
-    b = expression(high)
+    k = _parameter(slope)
+    a = _parameter(low)
+    b = _parameter(high)
     return Law([a, b], [0, -k * (_U - a), 0])
 
 
@@ -90,10 +95,11 @@ def sawtooth(height: Value, width: Value, *, teeth: int = 3, decay: float = 1.0)
     """
     if teeth < 1:
         raise InputError(f"a sawtooth has at least one tooth, not {teeth}", "teeth")
-    h = expression(height)
-    w = expression(width)
+    h = _parameter(height)
+    w = _parameter(width)
     breaks = [k * w for k in range(teeth + 1)]
-    rises = [h * decay**k * (_U / w - k) for k in range(teeth)]
+    q = _parameter(decay)
+    rises = [h * q**k * (_U / w - k) for k in range(teeth)]
     return Law(breaks, [0, *rises, 0])
 
 
@@ -104,8 +110,8 @@ def normal_compliance(stiffness: Value, *, exponent: Value = 1) -> Law:
         stiffness: k.
         exponent: m.
     """
-    k = expression(stiffness)
-    m = expression(exponent)
+    k = _parameter(stiffness)
+    m = _parameter(exponent)
     return Law([0], [0, k * _U**m])
 
 
@@ -117,9 +123,9 @@ def normal_glue(stiffness: Value, reach: Value, *, compliance: Value = 0) -> Law
         reach: The opening L beyond which the glue pulls no harder.
         compliance: The stiffness of a soft layer that takes the compression, for un > 0.
     """
-    k = expression(stiffness)
-    length = expression(reach)
-    layer = expression(compliance)
+    k = _parameter(stiffness)
+    length = _parameter(reach)
+    layer = _parameter(compliance)
     return Law([-length, 0], [-k * _BETA**2 * length, k * _BETA**2 * _U, layer * _U])
 
 
@@ -130,8 +136,8 @@ def tangential_glue(stiffness: Value, reach: Value) -> Law:
         stiffness: k.
         reach: The slip L beyond which the glue resists no harder.
     """
-    k = expression(stiffness)
-    length = expression(reach)
+    k = _parameter(stiffness)
+    length = _parameter(reach)
     return Law([length], [k * _BETA**2 * _U, k * _BETA**2 * length])
 
 
@@ -144,17 +150,17 @@ def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: V
         failure: The opening at which the tension is gone.
         compliance: The stiffness of a soft layer that takes the compression, for un > 0.
     """
-    tension = expression(strength)
-    a = expression(peak)
-    b = expression(failure)
-    layer = expression(compliance)
+    tension = _parameter(strength)
+    a = _parameter(peak)
+    b = _parameter(failure)
+    layer = _parameter(compliance)
     softening = -tension * (_U + b) / (b - a)
     elastic = tension * _U / a
     return Law([-b, -a, 0], [0, softening, elastic, layer * _U])
 
 
 def _of_friction(parameter: Value) -> Expression:
-    return expression(parameter, (*SPACE_TIME, "un", "vt"))
+    return expression(parameter, (*SPACE_TIME, "un", "vt"), keep_live=True)
 
 
 def _friction(stress: Expression) -> Law:

@@ -112,7 +112,9 @@ class ScalarEntries:
                     weights, upwinding * placed.measure(degree=2 * V.ufl_element().degree), data
                 )
         convert = self.basis.converter((), np.flatnonzero(weights > 0))
-        return NodalTerm.of(entry, placed.name, placed.key, self.plain, placed.dim, weights, convert=convert)
+        return NodalTerm.of(
+            entry, placed.name, placed.key, self.plain, placed.dim, placed.measure, weights, convert=convert
+        )
 
     def _upwinded(self, weights: np.ndarray, upwinding: ufl.Form, data: Data) -> np.ndarray:
         """The nodal weights of the stabilised test functions, so that a law balances a source."""

@@ -21,7 +21,7 @@ from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space, lagrange
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
-from hvi_dolfinx.parallel import anywhere
+from hvi_dolfinx.parallel import anywhere, warn
 from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
@@ -149,6 +149,11 @@ class Solid(Model):
             for part, law in (("normal", given.normal), ("friction", given.friction)):
                 if isinstance(law, Law) and "beta" in law._variables and given.bonding is None:
                     raise InputError("the law uses beta, but this entry has no `bonding`", part)
+        if isinstance(given.normal, Law) and given.normal._of_size:
+            warn(
+                mesh.comm,
+                f"{key}.normal is a friction law: it is taken as a pressure, and does not change sign",
+            )
         return ContactEntry(
             name,
             key,

@@ -70,8 +70,10 @@ class FormProblem(Model):
         self._geometry = geometry
 
     def _problem(self) -> Problem:
-        """Built again if the mesh has moved, since its matrices, weights and normals then have."""
-        if differ(self.mesh.comm, self.mesh.dolfinx.geometry.x, self._geometry):
+        """Built again if the mesh or a stretch has changed, since the matrices and frames then have."""
+        contact = self._built.contact
+        stretched = contact and any(entry.stretch_changed() for entry in contact.entries)
+        if stretched or differ(self.mesh.comm, self.mesh.dolfinx.geometry.x, self._geometry):
             self._build()
         # An evolution begins afresh. A stationary problem keeps its factors from one solve to the next.
         return replace(self._built) if self.time else self._built

@@ -15,6 +15,7 @@ from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
 from hvi_dolfinx.fem.parts import blocks_of, matching
 from hvi_dolfinx.fem.rings import has_hoop
 from hvi_dolfinx.fem.space import Space, scalars_of
+from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.problem.sites import Site
@@ -114,7 +115,9 @@ def _nodal_term(site: Site, basis: Basis, scalars: fem.FunctionSpace, numbers: n
         raise InputError("the measure selects nothing", f"{site.key}.measure")
     first_components = numbers if numbers.ndim == 1 else numbers[:, 0]
     convert = basis.converter(site.part.path, first_components[np.flatnonzero(weights > 0)])
-    return NodalTerm.of(site.term, site.name, site.key, Space(scalars), site.dim, weights, numbers, convert)
+    return NodalTerm.of(
+        site.term, site.name, site.key, Space(scalars), site.dim, over, weights, numbers, convert
+    )
 
 
 def _on_values(site: Site, basis: Basis) -> NodalTerm:
@@ -208,7 +211,10 @@ def _entry(facets: np.ndarray, group: dict[str, Site], bernstein: bool) -> Conta
     with under(first.key):
         entry = ContactEntry(str(first.name), first.key, Facets(first.mesh, first.part.V, facets, bernstein))
     if site := group.get("normal"):
-        entry = replace(entry, normal=site.term.law, lower=site.term.lower, upper=site.term.upper)
+        law = site.term.law
+        if isinstance(law, Law) and law._of_size:  # friction opposes motion in either direction
+            law = law._mirrored()
+        entry = replace(entry, normal=law, lower=site.term.lower, upper=site.term.upper)
         entry.keys.update(normal=f"{site.key}.law", lower=f"{site.key}.lower", upper=f"{site.key}.upper")
         entry.multipliers["normal"] = site.name
     if site := group.get("slip"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hvi_dolfinx.parallel import agreed, anywhere
 from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
 from hvi_dolfinx.solver.algebra import lengths
 from hvi_dolfinx.solver.multipliers import disc_selections, selections
+from hvi_dolfinx.terms.bernstein_laws import BERNSTEIN_NOTE
 from hvi_dolfinx.terms.checks import checked_law, require_sound
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
@@ -83,8 +85,10 @@ class ContactTerms:
             self._place_normal_law(k)
         self.keys = [each.key for each in self._normal_laws + self.friction.on_lines]
         self.keys += ["contact"] * self.friction.irregular + [each.key for each in self.friction.on_discs]
+        for entry in entries:
+            entry.require_readable(nodes.vectors.V)
         used = self.friction.variables.union(*(entry.normal._variables for entry in entries if entry.normal))
-        self.coefficients = LiveValues(used, nodes.vectors, nodes.corner_nodes)
+        self.coefficients = LiveValues(used, nodes.vectors, None, nodes.rule().corners)
         self.pressure = np.zeros(len(nodes.area))
         self.tractions: Tractions | None = None
         self._springs: Springs | None = None  # of the constraints last made
@@ -100,7 +104,13 @@ class ContactTerms:
         convert = converter(nodes.unknowns[nodes.side[own], 0])
         return {
             side: NodalValues(
-                value, nodes.vectors, nodes.corner_nodes[own], entry.keys[side], absent, convert
+                value,
+                nodes.vectors,
+                nodes.corner_nodes[own],
+                entry.keys[side],
+                absent,
+                convert,
+                partial(nodes.rule, k),
             )
             for side, value, absent in (("lower", entry.lower, -np.inf), ("upper", entry.upper, np.inf))
             if value is not None
@@ -162,6 +172,11 @@ class ContactTerms:
         """The other constraints, with the gaps and the normal laws at the time t, for these `variables`."""
         nodes = self.nodes
         normal = self.normal_map
+        for entry in self.entries:
+            if entry.stretch_changed():
+                raise InputError(
+                    "a Constant in it may change between runs, not during one", entry.keys["stretch"]
+                )
         centre = normal.centre(others.lower)
         lower, upper = self._tightened(others, centre, t)
 
@@ -176,7 +191,12 @@ class ContactTerms:
 
         with agreed(self.comm):
             if (lower > upper).any():
-                raise InputError(f"the gaps of two sides leave a node no room when t = {t:g}", "contact")
+                note = BERNSTEIN_NOTE * any(
+                    each.convert is not None for own in self.bounds for each in own.values()
+                )
+                raise InputError(
+                    f"the gaps of two sides leave a node no room when t = {t:g}{note}", "contact"
+                )
             laws = [nodal_law(each) for each in self._normal_laws]
         return replace(others, lower=lower, upper=upper, laws=[*others.laws, *laws])
 

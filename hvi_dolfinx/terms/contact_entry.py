@@ -6,14 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import Value, expression
 from hvi_dolfinx.expressions.callables import reporting_failures
-from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.expressions.convert import present_values
+from hvi_dolfinx.expressions.tree import COORDINATES, live, located
 from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.fem.nodal_values import require_readable
 from hvi_dolfinx.laws import Law
-from hvi_dolfinx.parallel import agreed
+from hvi_dolfinx.parallel import agreed, anywhere
 
 _MOST_ANISOTROPIC = 1e6  # its square must stand out from rounding
 
@@ -27,6 +30,8 @@ class Stretch:
     Args:
         along: A vector, of which a is the direction. It may depend on x, y and z.
         factor: A positive number, which may too.
+
+    Both may hold Constants, which are read anew for each solve, but must not change during a run.
     """
 
     along: Sequence[Value]
@@ -58,6 +63,9 @@ class ContactEntry:
     slip: str = "total"
     variables: dict[str, tuple[float, float]] = field(default_factory=dict)
     multipliers: dict[str, Any] = field(default_factory=dict)
+    _stretch_constants: dict[str, float] = field(
+        default_factory=dict, init=False
+    )  # as `slip_metric` read them
 
     @property
     def bounded(self) -> bool:
@@ -77,6 +85,18 @@ class ContactEntry:
         """Whether the bounds are both the number 0."""
         return all(isinstance(each, int | float) and each == 0 for each in (self.lower, self.upper))
 
+    def require_readable(self, V: fem.FunctionSpace) -> None:
+        """Raise unless the Functions in the laws have values at the nodes of V."""
+        for part, law in (("normal", self.normal), ("friction", self.friction)):
+            for name in live(law._variables if law else ()):
+                with under(self.keys[part]):
+                    require_readable(name.source, V)
+
+    def stretch_changed(self) -> bool:
+        """Whether a Constant in the stretch has, since the nodes were turned to suit it. Collective."""
+        read = self._stretch_constants
+        return self.stretch is not None and anywhere(self.facets.mesh.comm, present_values(read) != read)
+
     def slip_metric(self) -> np.ndarray:
         """At each node of each facet, the matrix M for which ut² = sᵀ M s. Collective."""
         dim = self.facets.mesh.dim
@@ -88,23 +108,30 @@ class ContactEntry:
         with under(self.keys["stretch"]), reporting_failures(comm), agreed(comm):
             if self.friction is None:
                 raise InputError("has no effect without a friction law")
-            directions, factors = _evaluated(self.stretch, points)
+            directions, factors = _evaluated(self.stretch, points, self._stretch_constants)
         return identity + (factors**2 - 1)[:, None, None] * directions[:, :, None] * directions[:, None, :]
 
 
-def _evaluated(stretch: Stretch, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The unit vector and the factor at each point."""
+def _evaluated(
+    stretch: Stretch, points: np.ndarray, constants: dict[str, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The unit vector and the factor at each point. The Constants that are read are added to `constants`."""
     dim = points.shape[1]
 
     def values(value: Value) -> np.ndarray:
-        return np.broadcast_to(expression(value, COORDINATES)(located(points)), len(points))
+        formula = expression(value, COORDINATES, keep_live=True)
+        constants.update(present_values(formula.variables))
+        if any(name not in constants for name in live(formula.variables)):
+            raise InputError("this takes no Function: give a Constant, or a formula in x, y and z")
+        return np.broadcast_to(formula(located(points) | constants), len(points))
 
     if not isinstance(stretch, Stretch):
         raise InputError("expected a Stretch")
     with under("along"):
-        if not isinstance(stretch.along, list | tuple | np.ndarray) or len(stretch.along) != dim:
+        listed = isinstance(stretch.along, list | tuple | np.ndarray) and len(stretch.along) == dim
+        if not listed and getattr(stretch.along, "ufl_shape", None) != (dim,):
             raise InputError(f"expected a list of {dim} values")
-        vectors = np.column_stack([values(each) for each in stretch.along])
+        vectors = np.column_stack([values(stretch.along[i]) for i in range(dim)])
         lengths = np.linalg.norm(vectors, axis=1)
         if not (np.isfinite(lengths) & (lengths > 0)).all():
             raise InputError("must be finite and not zero, at every node")

@@ -7,6 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.fem.corners import CornerRule, Corners, corner_numbers
 from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.space import Space, global_dofs
 from hvi_dolfinx.parallel import agreed, anywhere, warn
@@ -53,6 +54,7 @@ class ContactNodes:
         self.comm = plain.comm
         self.dim = V.dofmap.index_map_bs
         facets = [entry.facets for entry in entries]
+        self._facets = facets
         owned_nodes, facet_keys = self._gather_corners(entries)
         self.weights = self._to_owners([each.weights.ravel() for each in facets])
         self.points = self._to_owners([each.points.reshape(-1, self.dim) for each in facets])
@@ -157,6 +159,15 @@ class ContactNodes:
                     "round that tip, or leave a side out with `within`",
                     entries[self.entry[i]].key,
                 )
+
+    def rule(self, entry: int | None = None) -> CornerRule:
+        """The corners of one entry, or of all, as the places to read data at. Each stays by itself."""
+        V = self.vectors.V
+        numbers = self._to_owners(
+            [corner_numbers(V, each._cells, each._local).ravel() for each in self._facets]
+        )
+        numbers = numbers if entry is None else numbers[self.entry == entry]
+        return CornerRule(Corners(self.vectors, numbers), np.arange(len(numbers)), np.ones(len(numbers)))
 
     def by_side(self, values: np.ndarray) -> np.ndarray:
         """The sum over each side's corners. Not collective."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hvi_dolfinx.errors import InputError
+from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import live, located, restricted
 from hvi_dolfinx.fem.data import position
@@ -52,7 +52,8 @@ class GradientTerm:
         )
         self.upper = None if upper is None else NodalValues(upper, space, nodes, f"{key}.upper", np.inf)
         self._variables = self.law._variables if self.law else frozenset()
-        self._coefficients = LiveValues(self._variables, space, nodes)
+        with under(f"{key}.law"):
+            self._coefficients = LiveValues(self._variables, space, nodes)
         changing_law = "t" in self._variables or live(self._variables)
         self.steady = not changing_law and (self.upper is None or self.upper.steady)
         self._last: LengthTerm | None = None

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import live, located
 from hvi_dolfinx.fem.bernstein import Prescribed
+from hvi_dolfinx.fem.corners import CornerRule, may_jump
 from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.fem.nodal_values import Converter, LiveValues, NodalValues
 from hvi_dolfinx.fem.rings import from_nearest
@@ -21,6 +23,7 @@ from hvi_dolfinx.meshing.revolution import is_axisymmetric, on_axis
 from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
 from hvi_dolfinx.solver.multipliers import selections
+from hvi_dolfinx.terms.bernstein_laws import BERNSTEIN_NOTE, on_coefficients
 from hvi_dolfinx.terms.checks import checked_law, require_sound
 from hvi_dolfinx.terms.traces import Trace
 
@@ -39,6 +42,8 @@ class NodalTerm:
         nodes: An index into the points of `space`.
         unknowns: The solver's unknown at each node; for a term on a vector's size, a row of them.
         weights: The wᵢ of nodal quadrature.
+        rule: If the law's data may jump from cell to cell: the corners, at each of which it has an entry.
+        convert: If the unknowns are Bernstein coefficients, gives those of some values at the nodes.
     """
 
     name: Any
@@ -51,6 +56,8 @@ class NodalTerm:
     law: Law | None
     lower: NodalValues | None
     upper: NodalValues | None
+    rule: CornerRule | None = None
+    convert: Converter | None = None
 
     @classmethod
     def of(
@@ -60,6 +67,7 @@ class NodalTerm:
         key: str,
         space: Space,
         dim: int,
+        over: ufl.Measure,
         weights: np.ndarray,
         numbers: np.ndarray | None = None,
         convert: Converter | None = None,
@@ -69,6 +77,7 @@ class NodalTerm:
         Args:
             entry: What the user gave.
             name, key, space, dim: As the attributes.
+            over: The cells or facets.
             weights: For each point of `space`; zero where the term does not act.
             numbers: The unknown at each point of `space`, unless that is the point's own number.
             convert: Turns the bounds' values into those of the unknowns.
@@ -80,11 +89,14 @@ class NodalTerm:
         if law is not None and law._of_size:  # friction opposes motion in either direction
             law = law._mirrored()
 
+        corner_rule = cache(lambda: CornerRule.of(space, over, nodes))
+        with under(f"{key}.law"):
+            rule = corner_rule() if law and may_jump(name.source for name in live(law._variables)) else None
+
         def bound(side: str, absent: float) -> NodalValues | None:
-            value = getattr(entry, side)
-            return (
-                None if value is None else NodalValues(value, space, nodes, f"{key}.{side}", absent, convert)
-            )
+            if (value := getattr(entry, side)) is None:
+                return None
+            return NodalValues(value, space, nodes, f"{key}.{side}", absent, convert, corner_rule)
 
         return cls(
             name=name,
@@ -97,6 +109,8 @@ class NodalTerm:
             law=law,
             lower=bound("lower", -np.inf),
             upper=bound("upper", np.inf),
+            rule=rule,
+            convert=convert,
         )
 
     @property
@@ -115,18 +129,37 @@ class NodalTerm:
         law_in_time = self.law is not None and "t" in self.law._variables
         return not self.live and not law_in_time and all(each.steady for each in self.bounds)
 
+    @property
+    def entries(self) -> np.ndarray | slice:
+        """For each entry of the law, the place of its node among the `nodes`."""
+        return self.rule.places if self.rule else slice(None)
+
+    def at_nodes(self, values: Any) -> np.ndarray:
+        """Values at the law's entries, as their weighted mean at each node. Not collective."""
+        return self.rule.means(values) if self.rule and np.ndim(values) else values
+
     @cached_property
-    def coefficients(self) -> LiveValues:
-        """The Constants and Functions in the law."""
+    def _coefficients(self) -> LiveValues:
+        corners = self.rule.corners if self.rule else None
+        return LiveValues(self.law._variables if self.law else (), self.space, self.nodes, corners)
+
+    def data(self) -> dict[str, Any]:
+        """The position, and the law's Constants and Functions, at its entries."""
+        needed = self.law is not None and self.law._variables
+        points = self.space.points[self.nodes[self.entries]] if needed else np.empty((0, 3))
         with under(f"{self.key}.law"):
-            return LiveValues(self.law._variables if self.law else (), self.space, self.nodes)
+            return located(points) | self._coefficients()
 
     def nodal_law(self, t: float) -> NodalLaw:
         """The law at the nodes at this time."""
         assert self.law is not None
-        names = self.law._variables
-        given = located(self.space.points[self.nodes] if names else np.empty((0, 3)), t) | self.coefficients()
-        return NodalLaw(self.law, self.unknowns, self.weights, {name: given[name] for name in names})
+        given = self.data() | {"t": t}
+        variables = {name: given[name] for name in self.law._variables}
+        weights = self.weights[self.entries] * self.rule.shares if self.rule else self.weights
+        law = NodalLaw(self.law, self.unknowns[self.entries], weights, variables)
+        if self.convert and not self.rule and self.unknowns.ndim == 1:
+            return on_coefficients(self.space.comm, law, self.convert)
+        return law
 
     def _resolved(self, multipliers: np.ndarray) -> np.ndarray:
         """Above degree 1 a node on the axis may have next to no weight to divide its force by."""
@@ -144,6 +177,7 @@ class NodalTerm:
 
     def trace(self, argument: str, values: np.ndarray, multipliers: np.ndarray, t: float) -> Trace:
         """What the report draws of the term, whose `argument` has these values at the nodes."""
+        given = self.data() | {"t": t}
         return Trace(
             name=str(self.name),
             argument=argument,
@@ -154,7 +188,9 @@ class NodalTerm:
             multipliers=self._resolved(multipliers),
             lower=self.lower(t) if self.lower else np.full(len(self.nodes), -np.inf),
             upper=self.upper(t) if self.upper else np.full(len(self.nodes), np.inf),
-            variables=dict(self.nodal_law(t).variables) if self.law else {},
+            variables={
+                name: self.at_nodes(given[name]) for name in (self.law._variables if self.law else ())
+            },
         )
 
 
@@ -237,8 +273,10 @@ class NodalTerms:
         place = position(point, self.space.V.mesh.geometry.dim)
         other = "upper" if above is below else f"{above.key}.upper"
         moment = "" if self.steady else f" when t = {t:g}"
+        note = BERNSTEIN_NOTE if below.convert else ""
         raise InputError(
-            f"lower ({lower[i]:g}) is above {other} ({upper[i]:g}) at {place}{moment}", f"{below.key}.lower"
+            f"lower ({lower[i]:g}) is above {other} ({upper[i]:g}) at {place}{moment}{note}",
+            f"{below.key}.lower",
         )
 
     def multipliers(self, solution: Solution | None) -> list[np.ndarray]:
@@ -252,7 +290,7 @@ class NodalTerms:
         result = []
         for k, term in enumerate(self.terms):
             of_bounds = np.where(reacting[term.unknowns] == k, reaction[term.unknowns] / term.weights, 0)
-            result.append(of_bounds + next(of_laws) if term.law else of_bounds)
+            result.append(of_bounds + term.at_nodes(next(of_laws)) if term.law else of_bounds)
         return result
 
     def on_bounds(self, x: np.ndarray) -> list[np.ndarray]:

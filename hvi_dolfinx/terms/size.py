@@ -9,6 +9,7 @@ from hvi_dolfinx.fem.data import position
 from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver import Constraints, Discs, Solution
 from hvi_dolfinx.solver.multipliers import disc_selections
+from hvi_dolfinx.terms.bernstein_laws import BERNSTEIN_NOTE
 from hvi_dolfinx.terms.checks import require_sound
 from hvi_dolfinx.terms.nodal import NodalTerm
 from hvi_dolfinx.terms.traces import Trace
@@ -38,7 +39,7 @@ class SizeTerms:
         held = np.linalg.norm(np.where(prescribed, others.lower[self.vectors], 0), axis=1)
         upper[prescribed.all(axis=1)] = np.inf  # a prescribed value wins
         with_law = [(term, discs) for term, discs in zip(self.terms, self._discs, strict=True) if term.law]
-        laws = [replace(term.nodal_law(t), nodes=discs) for term, discs in with_law]
+        laws = [replace(term.nodal_law(t), nodes=discs[term.entries]) for term, discs in with_law]
         with agreed(self.comm):
             for (term, _), law in zip(with_law, laws, strict=True):
                 require_sound(law, f"{term.key}.law")
@@ -65,7 +66,8 @@ class SizeTerms:
         point = term.space.points[term.nodes[self._discs[number] == disc][0]]
         place = position(point, term.space.V.mesh.geometry.dim)
         least = f"the size {held:g} of the prescribed components" if held else "0"
-        return InputError(f"the bound ({bound:g}) is below {least} at {place}", f"{term.key}.upper")
+        note = BERNSTEIN_NOTE if term.convert else ""
+        return InputError(f"the bound ({bound:g}) is below {least} at {place}{note}", f"{term.key}.upper")
 
     def multipliers(self, solution: Solution | None, t: float) -> list[np.ndarray]:
         """For each term, the size of the force that it exerts against the vector. Zero without a solution."""
@@ -78,7 +80,7 @@ class SizeTerms:
         result = []
         for k, (term, discs) in enumerate(zip(self.terms, self._discs, strict=True)):
             of_bound = np.where(sources[discs] == k, reaction[discs] / term.weights, 0)
-            result.append(of_bound + next(of_laws) if term.law else of_bound)
+            result.append(of_bound + term.at_nodes(next(of_laws)) if term.law else of_bound)
         return result
 
     def on_bounds(self, x: np.ndarray, t: float) -> list[np.ndarray]:
