@@ -11,7 +11,7 @@ import numpy as np
 from hvi_dolfinx.analysis.exact import ExactError
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.fem.norms import L2, Norm, NormKind
-from hvi_dolfinx.fem.parts import is_lagrange, part_of
+from hvi_dolfinx.fem.parts import has_nodal_values, part_of
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.fem.transfer import GaussSamples, interpolation
 from hvi_dolfinx.problem.run import Run
@@ -45,7 +45,7 @@ class Observed:
             self._part = part_of(run.space.V, component)
             if self._part.V.ufl_element().is_mixed:
                 raise InputError("u is mixed: name the component to measure")
-            if not is_lagrange(self._part.V):
+            if not has_nodal_values(self._part.V):
                 raise InputError("a study measures a Lagrange space, continuous or not")
         self.space = Space(self._part.V) if component else run.space
         self._norms = cache(lambda kind, V=self._part.V: Norm(V, kind))

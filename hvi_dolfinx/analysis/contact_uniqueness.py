@@ -16,6 +16,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from hvi_dolfinx.analysis.verdict import Verdict
 from hvi_dolfinx.expressions.intervals import Interval
@@ -69,8 +70,8 @@ def examine_contact(problem: Problem) -> Verdict:
     if not all(math.isfinite(each.for_uniqueness) for each in constants):
         reason = "a normal law jumps, a friction law jumps downward, or no limit on a slope can be proved"
         return Verdict(None, reason, math.inf, laws, existence_smallness=math.inf)
-    form, monotonicity = bound
-    trace = _Trace(problem, form)
+    matrix, monotonicity = bound
+    trace = _Trace(problem, matrix)
     if not trace.pencil.definite:
         reason = "the prescribed displacements leave a rigid motion free, so there is no trace constant"
         return Verdict(None, reason, laws=laws)
@@ -95,15 +96,14 @@ def examine_contact(problem: Problem) -> Verdict:
 
 
 class _Trace:
-    """The nodal mass of the contact against a form, the product of the strains. Collective."""
+    """The nodal mass of the contact against a matrix, the product of the strains. Collective."""
 
-    def __init__(self, problem: Problem, form: Any) -> None:
+    def __init__(self, problem: Problem, matrix: PETSc.Mat) -> None:
         self.contact = problem.contact
         self.space = Space(problem.space.V)
         free = ~problem.nodal.prescribed
-        if self.contact:  # the form is in Cartesian components, and the unknowns there are turned
+        if self.contact:  # the matrix is in Cartesian components, and the unknowns there are turned
             free[self.contact.nodes.dofs] = ~self.contact.nodes.prescribed
-        matrix = self.space.matrix(self.space.compiled(form))
         self.pencil = Pencil(self.space.comm, matrix, free, problem.mesh.dim)
         self._eigenvalue = cache(self._largest_eigenvalue)
 

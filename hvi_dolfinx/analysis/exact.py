@@ -13,7 +13,7 @@ from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
 from hvi_dolfinx.fem.data import Data, anything
 from hvi_dolfinx.fem.norms import H1, L2, MAX, IntegralNorms, NormKind
-from hvi_dolfinx.fem.parts import is_lagrange
+from hvi_dolfinx.fem.parts import has_nodal_values
 from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.meshing import Mesh
@@ -100,7 +100,7 @@ class ExactError:
 
 def _require_comparable(mesh: Mesh, space: Space, exact: Any) -> None:
     shape = space.V.value_shape
-    if not is_lagrange(space.V) or len(shape) > 1:
+    if not has_nodal_values(space.V) or len(shape) > 1:
         raise InputError(
             "this is for a Lagrange space of scalars or vectors. A study measures one `component` of a "
             "mixed space"

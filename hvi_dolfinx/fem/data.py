@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Expression, apply, number, variable
@@ -165,7 +165,7 @@ class Data:
                 return 0
             if _is_rough(formula):
                 return cap
-            return min(estimate_total_polynomial_degree(self.ufl(formula)), cap)
+            return min(estimate_total_polynomial_degree(expand_derivatives(self.ufl(formula))), cap)
 
         degree = base + max(map(estimate, formulas), default=0)
         if self.mesh.axisymmetric:

@@ -15,10 +15,12 @@ from hvi_dolfinx.parallel import anywhere
 def wants_bernstein(V: fem.FunctionSpace) -> bool:
     """Whether V is quadratic, and some nodes on its facets would have no weight.
 
-    Those are the vertices of triangles, and the nodes on the axis of a body of revolution.
+    Those are the vertices of triangles with six nodes, and the nodes on the axis of a body of revolution.
     """
-    has_triangles = V.mesh.basix_cell() == basix.CellType.tetrahedron
-    return V.ufl_element().embedded_subdegree == 2 and (has_triangles or is_axisymmetric(V.mesh))
+    element = V.ufl_element()
+    if is_axisymmetric(V.mesh):
+        return element.embedded_subdegree == 2
+    return V.mesh.basix_cell() == basix.CellType.tetrahedron and element.embedded_superdegree == 2
 
 
 class Facets:
@@ -28,53 +30,65 @@ class Facets:
         mesh: That of V.
         V: The space.
         facets: Their local numbers.
-        bernstein: The unknowns are Bernstein coefficients, whose basis functions all have the same integral.
+        bernstein: The unknowns are Bernstein coefficients, as they must be if V `wants_bernstein`.
 
     Attributes:
         dofs, points, weights, normals: A row per facet and a column per node on it: the local node, its
             position, its weight in nodal quadrature, and the facet's outward unit normal there.
+        corners: A row per facet with the positions of its vertices.
         keys: A number for each facet that is the same on any number of ranks.
     """
 
     def __init__(self, mesh: Mesh, V: fem.FunctionSpace, facets: np.ndarray, bernstein: bool = False) -> None:
         self.mesh = mesh
         cell = mesh.dolfinx.basix_cell()
-        element = V.element.basix_element
+        element = self._element = V.element.basix_element
         self._cells, self._local = mesh._attached(facets).T
         self._vertices = basix.geometry(cell)[np.array(basix.topology(cell)[mesh.dim - 1])]
-        closure = np.array(element.entity_closure_dofs[mesh.dim - 1])
+        closure = self._closure = np.array(element.entity_closure_dofs[mesh.dim - 1])
         self.dofs = np.take_along_axis(V.dofmap.list[self._cells], closure[self._local], axis=1)
         original = np.asarray(mesh.dolfinx.topology.original_cell_index, np.int64)
         self.keys = original[self._cells] * len(self._vertices) + self._local
         self.points, areas, self.normals = self._mapped(element.points[closure])
-        # A node's weight is the mean of its basis function over the facet, times the area.
-        shares, weights = self._rule(2 * element.degree)
-        means = weights @ element.tabulate(0, shares @ self._vertices[0])[0][:, closure[0], 0] / weights.sum()
-        if bernstein or element.degree == 1:
-            self.weights = areas / len(means)
-        elif means.min() > 1e-12:
-            self.weights = areas * means
+        self.corners = self.points[:, : self._vertices.shape[1]]
+        degree = element.embedded_subdegree
+        if degree == 2 or (degree == 1 and mesh.axisymmetric):
+            self.weights, self.normals = self._integrated(bernstein)
         else:
+            self.weights = self._lumped(areas, degree)
+
+    def _integrated(self, bernstein: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The length and the direction of each node's ∫ φ n.
+
+        With these a uniform pressure on a curved side is in exact balance, and no volume leaks through it.
+        """
+        shares, functions, _, areas, normals = self._quadrature
+        if bernstein:
+            count = shares.shape[1]
+            functions = functions / 2  # on the edges
+            functions[:, :, :count] = shares**2
+        vectors = np.einsum("fqn,fq,fqd->fnd", functions, areas, normals)
+        lengths = np.linalg.norm(vectors, axis=2)
+        return lengths, vectors / lengths[..., None]
+
+    def _lumped(self, areas: np.ndarray, degree: int) -> np.ndarray:
+        """The mean of each node's function over the facet, times the area element there. Collective."""
+        shares, weights = self._rule(2 * degree)
+        table = self._element.tabulate(0, shares @ self._vertices[0])[0][:, self._closure[0], 0]
+        means = weights @ table / weights.sum()
+        if means.min() < 1e-12:
             raise InputError(
-                f"at degree {element.degree} some nodes of a triangle have no positive quadrature weight, so "
+                f"at degree {degree} some nodes of a triangle have no positive quadrature weight, so "
                 "nothing can act on a normal or a slip there: use another degree, or hexahedra"
             )
-        if mesh.axisymmetric:
-            self.weights = self._ring_weights(element.embedded_subdegree, bernstein)
-
-    def _ring_weights(self, degree: int, bernstein: bool) -> np.ndarray:
-        """The weights of the rings that the nodes of an edge stand for: ∫ φ 2πx. Collective."""
-        if degree > 1 and not bernstein:
-            if anywhere(self.mesh.comm, on_axis(self.mesh.dolfinx, self.points.reshape(-1, 2)).any()):
-                raise InputError(
-                    f"at degree {degree} a node on the axis has no quadrature weight, so nothing can act on "
-                    "a normal or a slip there: use degree 1 or 2"
-                )
-            return self.weights * 2 * np.pi * self.points[..., 0]
-        shares, weights = self._rule(6)
-        points, lengths, _ = self._mapped(shares @ self._vertices)
-        functions = np.column_stack([shares**2, 2 * shares.prod(axis=1)]) if bernstein else shares
-        return (2 * np.pi * points[..., 0] * lengths * weights) @ functions
+        if not self.mesh.axisymmetric:
+            return areas / len(means) if degree == 1 else areas * means
+        if anywhere(self.mesh.comm, on_axis(self.mesh.dolfinx, self.points.reshape(-1, 2)).any()):
+            raise InputError(
+                f"at degree {degree} a node on the axis has no quadrature weight, so nothing can act on a "
+                "normal or a slip there: use degree 1 or 2"
+            )
+        return areas * means * 2 * np.pi * self.points[..., 0]
 
     def _rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Gauss's on a facet: the vertices' shares in each point, and the weights."""
@@ -104,13 +118,23 @@ class Facets:
         return points, areas, scaled / areas[..., None]
 
     @cached_property
-    def gauss(self) -> tuple[np.ndarray, ...]:
-        """A rule for facet means: the vertices' shares in its points, the points, weights and normals."""
-        shares, weights = self._rule(4)
-        points, areas, normals = self._mapped(shares @ self._vertices)
+    def _quadrature(self) -> tuple[np.ndarray, ...]:
+        """Gauss's points: the vertices' shares, and by facet the nodes' functions, place, area and normal."""
+        shares, weights = self._rule(2 + 2 * self._element.embedded_subdegree)
+        reference = shares @ self._vertices
+        tables = np.array([self._element.tabulate(0, each)[0, :, :, 0] for each in reference])
+        functions = np.take_along_axis(tables, self._closure[:, None], axis=2)[self._local]
+        points, areas, normals = self._mapped(reference)
+        areas = areas * weights / weights.sum()
         if self.mesh.axisymmetric:
-            areas = areas * points[..., 0]
-        return shares, points, areas * weights / (areas @ weights)[:, None], normals
+            areas *= 2 * np.pi * points[..., 0]
+        return shares, functions, points, areas, normals
+
+    @cached_property
+    def gauss(self) -> tuple[np.ndarray, ...]:
+        """A rule for facet means: the nodes' functions at its points, the points, weights and normals."""
+        _, functions, points, areas, normals = self._quadrature
+        return functions, points, areas / areas.sum(axis=1, keepdims=True), normals
 
 
 def remoteness(corners: np.ndarray, points: np.ndarray) -> np.ndarray:

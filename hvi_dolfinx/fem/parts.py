@@ -29,6 +29,14 @@ def is_lagrange(V: fem.FunctionSpace) -> bool:
     return getattr(V.ufl_element(), "family_name", "") == "P"
 
 
+def has_nodal_values(V: fem.FunctionSpace) -> bool:
+    """Whether V is a Lagrange space, or a continuous one that is enriched with further values at points."""
+    element = V.ufl_element()
+    if getattr(element, "family_name", "") == "custom":
+        return element.sobolev_space == ufl.H1 and V.element.interpolation_ident
+    return is_lagrange(V)
+
+
 def cell_dofs(V: fem.FunctionSpace) -> np.ndarray:
     """A row for each local cell, with every degree of freedom of each of its nodes."""
     nodes = V.dofmap.list
@@ -124,7 +132,7 @@ class Component:
     @property
     def lagrange(self) -> bool:
         """Whether the degrees of freedom are values at points."""
-        return is_lagrange(self.V)
+        return has_nodal_values(self.V)
 
 
 def components_of(V: fem.FunctionSpace) -> list[Component]:

@@ -96,7 +96,7 @@ class BondingField(Variable[np.ndarray]):
 
     def at(self, value: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The sum of the values on this rank's facets through the point, and their number. Collective."""
-        distances = remoteness(self.facets.points, point)
+        distances = remoteness(self.facets.corners, point)
         nearest = self.comm.allreduce(distances.min(initial=np.inf), op=min)
         through = distances <= min(nearest + 1e-9, _NEAR)
         return np.array([value[through].sum(), through.sum()])
@@ -108,7 +108,7 @@ class BondingField(Variable[np.ndarray]):
     def squared_distance(self, fine: Variable) -> Callable[[np.ndarray, np.ndarray], float]:
         """The function ∫ (β - β_fine)² ds of this field's values and those of the same on a finer mesh."""
         assert isinstance(fine, BondingField)
-        parents = self._facets_holding(fine.facets.points.mean(axis=1))
+        parents = self._facets_holding(fine.facets.corners.mean(axis=1))
 
         def integral(value: np.ndarray, fine_value: np.ndarray) -> float:
             on_all_ranks = np.concatenate(self.comm.allgather(value))
@@ -121,7 +121,7 @@ class BondingField(Variable[np.ndarray]):
         """The facet nearest to each point, numbered through all ranks in order."""
         from scipy.spatial import KDTree  # slow to import, and only a study needs it
 
-        corners = np.concatenate(self.comm.allgather(self.facets.points))
+        corners = np.concatenate(self.comm.allgather(self.facets.corners))
         count = min(_CANDIDATES, len(corners))
         _, candidates = KDTree(corners.mean(axis=1)).query(points, count)
         candidates = candidates.reshape(-1, count)
@@ -142,7 +142,7 @@ class BondingField(Variable[np.ndarray]):
         space = self.contact.nodes.space
         nodal = space.assign(self._u, x).x.array.reshape(-1, space.block)
         basis, _, _, normals = self.facets.gauss
-        u = np.einsum("qv,fvd->fqd", basis, nodal[self.facets.dofs])
+        u = np.einsum("fqv,fvd->fqd", basis, nodal[self.facets.dofs])
         un = (u * normals).sum(axis=2)
         ut = np.linalg.norm(u - un[..., None] * normals, axis=2)
         return un, ut

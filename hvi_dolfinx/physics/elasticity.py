@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import constant, number
 from hvi_dolfinx.fem.data import Data, Formulas, anything
-from hvi_dolfinx.fem.rings import full_gradient
 from hvi_dolfinx.parallel import called
 from hvi_dolfinx.physics.entries import Memory, refuse
 from hvi_dolfinx.physics.kernels import kernel_of
+from hvi_dolfinx.physics.locking import strains_for
 from hvi_dolfinx.physics.memory_rules import RectangleRule, Rule, rule_of
 from hvi_dolfinx.physics.monotonicity import least_secant
 from hvi_dolfinx.stepping.moments import some_steps, span
@@ -33,11 +32,11 @@ class Material:
     """The constitutive law of a solid. Collective.
 
     Args:
-        solid: The `Solid` whose moduli, `stress`, `monotonicity` and `memory` are read.
+        solid: The `Solid` whose moduli, `stress`, `monotonicity`, `memory` and `degree` are read.
         data: Turns its coefficients into UFL.
-        u: The displacement.
 
     Attributes:
+        strains: The displacement's space, and its strain.
         stress: σ in UFL, 3 × 3 in any dimension.
         memory: The quadrature rule of each memory, with its kernel.
         moduli: λ and μ of the solid, and then of each memory. They are empty for a user's own law.
@@ -45,9 +44,8 @@ class Material:
         dx: The measure for the virtual work.
     """
 
-    def __init__(self, solid: Any, data: Data, u: fem.Function) -> None:
+    def __init__(self, solid: Any, data: Data) -> None:
         self.data = data
-        self.u = u
         mesh = solid.mesh
         self.dim = 3 if mesh.axisymmetric else mesh.dim  # of the strain
         self._degree = 0  # what the moduli add to a quadrature degree
@@ -80,14 +78,14 @@ class Material:
             if self._claimed is not None:
                 self._static = [number(0), number(self._claimed / 2)]
         self._instant = self._static
-        self.stress = self._law(self.strain(u))
+        self.strains = strains_for(solid, data, self.plane_stress)
+        self.stress = self._law(self.strains.of(self.strains.u))
 
         self.memory: list[Rule] = []
         self.moduli = [self._static if solid.stress is None else []]
         for i, entry in enumerate(solid.memory):
             self._add_memory(solid, entry, f"solid.memory[{i}]")
-        constant_strain = mesh.dolfinx.ufl_cell().is_simplex and not mesh.axisymmetric
-        self.dx = ufl.dx(degree=self._degree + (0 if constant_strain else 2))
+        self.dx = ufl.dx(degree=self._quadrature_degree())
         self.convex = solid.stress is None and bool(self._instant)
         if self.memory and self.convex:
             sampled = any(isinstance(rule, RectangleRule) for rule in self.memory)
@@ -135,25 +133,32 @@ class Material:
             return "the memory's implicit term outweighs `monotonicity`: take shorter steps"
         return "no positive least value can be proved of the moduli, as of any given in UFL"
 
-    def strain(self, u: Any) -> Any:
-        """ε(u). On a body of revolution it is 3 × 3, with the hoop strain last."""
-        return ufl.sym(full_gradient(self.data.mesh.dolfinx, u, ufl.grad(u)))
+    def prepare(self, t: float) -> None:
+        """Bring the stress up to the time t, and to the memory that is loaded."""
+        self.data.set_time(t)
+        self.strains.refresh()
 
     def work(self, v: Any) -> Any:
         """σ : ε(v), the density of the virtual work for the test function v."""
-        return ufl.inner(self.stress, _as_3_by_3(self.strain(v)))
+        return ufl.inner(self.stress, _as_3_by_3(self.strains.of(v)))
 
     def von_mises(self) -> Any:
         """The equivalent stress √(3/2 s : s), with s the deviator of σ."""
         deviator = ufl.dev(self.stress)
         return ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
 
+    def _quadrature_degree(self) -> int:
+        """That of the product of two strains, and what the moduli add."""
+        mesh = self.data.mesh
+        lowered = mesh.dolfinx.ufl_cell().is_simplex and not mesh.axisymmetric  # by taking the gradient
+        return self._degree + 2 * (self.strains.V.ufl_element().embedded_superdegree - lowered)
+
     def _add_memory(self, solid: Any, entry: Memory, key: str) -> None:
         """Add one integral to the stress, and its implicit term to the instantaneous moduli."""
         if solid.time is None:
             raise InputError("memory needs a [time] table", key)
         with under(f"{key}.kernel"):
-            kernel = kernel_of(entry.kernel, self.data, self.u.function_space)
+            kernel = kernel_of(entry.kernel, self.data, self.strains.V)
         with under(key):
             rule = rule_of(entry.rule, kernel, solid.time)
         weight = kernel.coefficient(rule.implicit(solid.time._length))
@@ -168,7 +173,8 @@ class Material:
             self.data.require(lame, anything, "", key)
             law = self._hooke(lame)
             self._instant = [old + weight * own for old, own in zip(self._instant, lame, strict=False)]
-        self.stress += law(kernel.weight * self.strain(self.u) + self.strain(kernel.past))
+        strains = self.strains
+        self.stress += law(kernel.weight * strains.of(strains.u) + strains.of_known(kernel.past))
         self.memory.append(rule)
         self.moduli.append(lame)
 

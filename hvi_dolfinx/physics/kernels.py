@@ -17,6 +17,7 @@ from hvi_dolfinx.expressions import Expression, Value, number
 from hvi_dolfinx.expressions.calculus import exponentials
 from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.expressions.tree import COORDINATES, located
+from hvi_dolfinx.fem.bubbles import broken
 from hvi_dolfinx.fem.data import Data, position
 from hvi_dolfinx.fem.sharing import new_function
 from hvi_dolfinx.fem.space import Space, lagrange
@@ -197,7 +198,7 @@ class GradedKernel(Kernel):
         self.shape = (count, self._cell_dofs.shape[1])
         self.keys = np.asarray(mesh.dolfinx.topology.original_cell_index[:count], np.int64)
         self.weight = new_function(lagrange(mesh, 0, discontinuous=True))
-        self.past = new_function(lagrange(mesh, V.ufl_element().degree, V.value_shape, discontinuous=True))
+        self.past = new_function(broken(mesh, V))
 
     def coefficient(self, column: np.ndarray) -> Expression:
         """A variable with a value in each cell."""

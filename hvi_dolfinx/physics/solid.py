@@ -2,23 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from petsc4py import PETSc
 
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import Value
-from hvi_dolfinx.expressions.collective import agreed_expression
 from hvi_dolfinx.fem.assembly import Loads, Residual, depends_on
+from hvi_dolfinx.fem.bernstein import Basis, Prescribed
 from hvi_dolfinx.fem.data import Data
-from hvi_dolfinx.fem.facets import Facets
+from hvi_dolfinx.fem.facets import Facets, wants_bernstein
 from hvi_dolfinx.fem.motions import bodies_of, pattern_of
 from hvi_dolfinx.fem.norms import NormKind
-from hvi_dolfinx.fem.sharing import new_function
-from hvi_dolfinx.fem.space import Space, lagrange
+from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere, warn
@@ -53,6 +52,7 @@ class Solid(Model):
         monotonicity: For `check`, an m > 0 with (𝒜(t, ε₁) - 𝒜(t, ε₂)) : (ε₁ - ε₂) ≥ m |ε₁ - ε₂|².
         plane: In 2D, "strain" (the default) or "stress".
         time: None for a static problem. Step 0 is the static solution at the start.
+        degree: 1 or 2. At degree 2 a nearly incompressible solid does not lock.
     """
 
     mesh: Mesh
@@ -82,15 +82,22 @@ class Solid(Model):
         self._require_offered()
         mesh = self.mesh
         data = Data(mesh)
-        V = lagrange(mesh, 1, (mesh.dim,))
-        material = Material(self, data, new_function(V))
+        material = Material(self, data)
+        V = material.strains.V
         supports = Supports(mesh, V, self.boundary)
         held = {k: entry for k, entry in enumerate(self.boundary) if entry.displacement is not None}
         names = labels([*held.values(), *self.contact])
-        contact = self._contact(V, supports, names[len(held) :]) if self.contact else None
-        space = contact.nodes.space if contact else Space(V)
-        prescribed = contact.nodes.slots(supports.components) if contact else supports.components
-        nodal = NodalTerms(space, [], lambda t: [(prescribed, supports.values(t))], steady=False)
+        basis = Basis(Space(V), [()] if self.contact and wants_bernstein(V) else [], supports.entry_of >= 0)
+        contact = self._contact(basis, supports, names[len(held) :]) if self.contact else None
+        space = contact.nodes.space if contact else basis.space
+        slots = contact.nodes.slots(supports.components) if contact else supports.components
+
+        def prescribe(t: float) -> Prescribed:
+            return [
+                (slots, values) for _, values in basis.prescribed([(supports.components, supports.values(t))])
+            ]
+
+        nodal = NodalTerms(space, [], prescribe, steady=False)
         bonds = [
             BondingField(contact, k, entry.bonding, self.time._start if self.time else 0.0)
             for k, entry in enumerate(self.contact)
@@ -105,6 +112,7 @@ class Solid(Model):
             space.size,
             mesh.dim,
             mesh.dim,
+            degree=V.ufl_element().embedded_subdegree,
             convex=material.convex,
             bodies=cache(lambda: bodies_of(space, mesh)),
             pattern=lambda: pattern_of(space),
@@ -124,18 +132,22 @@ class Solid(Model):
             variables=variables,
             time=self.time,
             options=self.solver,
-            outputs=SolidOutputs(space, nodal, contact, material, supports, support_names, bonds),
+            outputs=SolidOutputs(
+                basis.space, residual, nodal, contact, material, supports, support_names, bonds
+            ),
             constant=not depends_on([residual.derivative], data.t),
-            knowledge=Knowledge(lower_bound=lambda: self._lower_bound(material), premise=material.premise),
+            knowledge=Knowledge(
+                lower_bound=partial(_lower_bound, material, basis.space), premise=material.premise
+            ),
         )
 
-    def _contact(self, V: fem.FunctionSpace, supports: Supports, names: list[str]) -> ContactTerms:
-        entries = [self._entry(k, name, V) for k, name in enumerate(names)]
+    def _contact(self, basis: Basis, supports: Supports, names: list[str]) -> ContactTerms:
+        entries = [self._entry(k, name, basis) for k, name in enumerate(names)]
         dofs = np.arange(len(supports.entry_of)).reshape(-1, self.mesh.dim)
-        nodes = ContactNodes(Space(V), V, dofs, entries, prescribed=supports.entry_of >= 0)
-        return ContactTerms(nodes, entries)
+        nodes = ContactNodes(basis.space, basis.space.V, dofs, entries, prescribed=supports.entry_of >= 0)
+        return ContactTerms(nodes, entries, partial(basis.converter, ()))
 
-    def _entry(self, k: int, name: str, V: fem.FunctionSpace) -> ContactEntry:
+    def _entry(self, k: int, name: str, basis: Basis) -> ContactEntry:
         mesh = self.mesh
         given = self.contact[k]
         key = f"contact[{k}]"
@@ -157,7 +169,7 @@ class Solid(Model):
         return ContactEntry(
             name,
             key,
-            Facets(mesh, V, facets),
+            Facets(mesh, basis.space.V, facets, basis.changes(())),
             keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch", "slip")}
             | {"upper": f"{key}.gap"},
             upper=given.gap,
@@ -179,7 +191,7 @@ class Solid(Model):
     def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:
         """The virtual work of the stress, less that of the body force, the tractions and the pressures."""
         domain = self.mesh.dolfinx
-        loads = Loads(space, data, 1)
+        loads = Loads(space, data, space.V.ufl_element().embedded_superdegree)
         body = [] if self.body_force is None else [("solid.body_force", self.body_force, ufl.dx(domain))]
         for key, value, over in body + supports.tractions:
             with under(key):
@@ -190,24 +202,28 @@ class Solid(Model):
             with under(key):
                 formulas = data.read(value)
             loads.add(formulas, over, key, test=-ufl.dot(ufl.FacetNormal(domain), v))
-        form = material.work(v) * material.dx
-        return Residual(space, form, material.u, prepare=data.set_time, loads=loads, key="solid")
-
-    def _lower_bound(self, material: Material) -> tuple[ufl.Form, float] | str:
-        """The product of the strains, and the monotonicity constant of the stress."""
-        least = material.monotonicity()
-        if isinstance(least, str):
-            return least
-        V = material.u.function_space
-        strain, test = (material.strain(each) for each in (ufl.TrialFunction(V), ufl.TestFunction(V)))
-        return ufl.inner(strain, test) * material.dx, least
+        of_forms = material.strains.space_of_forms(space)
+        form = material.work(ufl.TestFunction(of_forms.V)) * material.dx
+        return Residual(
+            of_forms, form, material.strains.u, prepare=material.prepare, loads=loads, key="solid"
+        )
 
     def _require_offered(self) -> None:
         if self.mesh.dim == 1:
             raise InputError("a solid needs a 2D or a 3D mesh", "mesh")
-        if not agreed_expression(self.mesh.comm, self.degree).equals(1):
-            raise InputError("a solid has degree 1", "element.degree")
         if self.time and self.time.scheme != "backward-euler":
             raise InputError("a solid is quasistatic and has its own scheme: leave this out", "time.scheme")
         if self.time and self.time.initial is not None:
             raise InputError("a solid starts from its static solution: leave this out", "time.initial")
+
+
+def _lower_bound(material: Material, unknowns: Space) -> tuple[PETSc.Mat, float] | str:
+    """The product of the strains on some unknowns, and the monotonicity constant of the stress."""
+    least = material.monotonicity()
+    if isinstance(least, str):
+        return least
+    space = material.strains.space_of_forms(unknowns)
+    strain, test = (
+        material.strains.of(each) for each in (ufl.TrialFunction(space.V), ufl.TestFunction(space.V))
+    )
+    return space.matrix(space.compiled(ufl.inner(strain, test) * material.dx)), least

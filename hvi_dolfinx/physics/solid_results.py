@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
 from hvi_dolfinx.expressions.tree import COORDINATES
+from hvi_dolfinx.fem.assembly import Residual
 from hvi_dolfinx.fem.compiling import compiled_expression
 from hvi_dolfinx.fem.norms import NormKind
-from hvi_dolfinx.fem.sharing import new_function
+from hvi_dolfinx.fem.sharing import kept_with, new_function
 from hvi_dolfinx.fem.space import Space, piecewise_constants
 from hvi_dolfinx.parallel import total
 from hvi_dolfinx.physics.bonding import BondingField
@@ -33,10 +35,21 @@ STRAIN = NormKind(
 BONDING = NormKind("bonding", "the L2 norm of the bonding", values=False, gradient="none", with_state=True)
 
 
+def _stress_space(V: fem.FunctionSpace, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """The discontinuous space of one degree less than V. Its nodes lie inside the cells, off any axis."""
+    if V.ufl_element().embedded_subdegree == 1:
+        return piecewise_constants(V, shape)
+    variant = basix.LagrangeVariant.gl_centroid
+    element = basix.ufl.element("P", V.mesh.basix_cell(), 1, variant, shape=shape or None, discontinuous=True)
+    return kept_with(V, ("stresses", shape), lambda: fem.functionspace(V.mesh, element))
+
+
 class SolidOutputs(Outputs):
     """The results of the contact, and those of the solid itself.
 
     Args:
+        unturned: The unknowns before the contact's nodes are turned, whose components are Cartesian.
+        residual: Its forms hold the stress.
         support_names: The label of each boundary entry that prescribes a displacement, by its number.
     """
 
@@ -44,7 +57,8 @@ class SolidOutputs(Outputs):
 
     def __init__(
         self,
-        space: Space,
+        unturned: Space,
+        residual: Residual,
         nodal: NodalTerms,
         contact: ContactTerms | None,
         material: Material,
@@ -52,7 +66,9 @@ class SolidOutputs(Outputs):
         support_names: dict[int, str],
         bonds: Sequence[BondingField],
     ) -> None:
-        super().__init__(space, nodal, contact)
+        super().__init__(nodal.space, nodal, contact)
+        self.unturned = unturned
+        self.residual = residual
         self.material = material
         self.supports = supports
         self.support_names = support_names
@@ -62,14 +78,14 @@ class SolidOutputs(Outputs):
     def _stresses(self) -> dict[str, tuple[fem.FunctionSpace, fem.Expression]]:
         result = {}
         for name, formula in (("stress", self.material.stress), ("von_mises", self.material.von_mises())):
-            V = piecewise_constants(self.space.V, formula.ufl_shape)
+            V = _stress_space(self.space.V, formula.ufl_shape)
             result[name] = (V, compiled_expression(self.space.comm, formula, V.element.interpolation_points))
         return result
 
     def fields(self, state: State) -> dict[str, fem.Function]:
         """The stress and its von Mises measure in each cell, the contact's fields, and the bonding."""
         result = {}
-        self.space.assign(self.material.u, state.x)
+        self.residual.space.assign(self.residual.u, state.x)
         for name, (V, formula) in self._stresses.items():
             result[name] = new_function(V, name)
             result[name].interpolate(formula)
@@ -87,7 +103,7 @@ class SolidOutputs(Outputs):
         space = self.space
         force = state.solution.force
         if space.restriction is not None:  # back to Cartesian components
-            force = times(space.restriction, force, transposed=True)
+            force = self.unturned.dual(times(space.restriction, force, transposed=True))
         force = force.reshape(-1, space.block).copy()
         if self.contact:
             np.subtract.at(force, self.contact.nodes.corner_nodes, corner_forces(self.contact))

@@ -34,8 +34,8 @@ class Knowledge:
     Attributes:
         held: If the coefficients' signs prove the operator monotone, gives the unknowns that make it strictly
             so on their piece of the mesh, and otherwise None. Its argument says whether the mass counts.
-        lower_bound: Gives a bilinear form and a constant whose product is at most the operator at every time,
-            or else the reason why there is none.
+        lower_bound: Gives a matrix and a constant whose product is at most the operator at every time, or
+            else the reason why there is none. The matrix is on the unknowns before contact nodes are turned.
         premise: What that bound takes on trust from the user, as a clause to end a sentence with.
         doubt: Why no uniqueness can be proved at all, if that is so.
     """
@@ -93,7 +93,7 @@ class Problem:
     @property
     def space(self) -> Space:
         """The unknowns x."""
-        return self.residual.space
+        return self.nodal.space
 
     def mass(self, t: float) -> PETSc.Mat:
         """The matrix of the time derivative at the time t."""
