@@ -21,6 +21,7 @@ from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import Mesh
 from hvi_dolfinx.parallel import anywhere, warn
+from hvi_dolfinx.physics.balancing import BalancedLoads
 from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
@@ -120,6 +121,11 @@ class Solid(Model):
             points=space.points,
             frames=space.restriction,
             nodal=False,
+        )
+        residual.loads = BalancedLoads(
+            residual.loads,
+            unknowns,
+            lambda t: contact.constraints(nodal.at(t), t) if contact else nodal.at(t),
         )
         support_names = dict(zip(held, names[: len(held)], strict=True))
         return Problem(

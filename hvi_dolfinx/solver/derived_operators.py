@@ -22,6 +22,11 @@ class Correction(AffineOperator):
         self.ill_conditioned = source.ill_conditioned
         self._gross_load = source.gross_load(origin)
 
+    @property
+    def driving_load(self) -> np.ndarray:
+        """An affine source's own. The rest of F(origin) has only rounding for a net force."""
+        return self.source.driving_load if isinstance(self.source, AffineOperator) else self.load
+
     def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """F'(origin) times a direction."""
         return self.source.precise_product(self.origin, direction)

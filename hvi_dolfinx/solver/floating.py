@@ -10,8 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from hvi_dolfinx.parallel import smallest, total
-from hvi_dolfinx.solver.algebra import differ, size_of
+from hvi_dolfinx.solver.algebra import EPS, differ, size_of
 from hvi_dolfinx.solver.curvature import Curvature
+from hvi_dolfinx.solver.derived_operators import Correction
 from hvi_dolfinx.solver.operators import AffineOperator, Body, Operator
 from hvi_dolfinx.solver.pieces import Pieces
 
@@ -36,6 +37,12 @@ class Motions:
     body: Body
     basis: np.ndarray
     dual: np.ndarray
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, body: Body) -> Motions:
+        """All of a body's named motions."""
+        basis = np.array(list(body.motions.values())).reshape(len(body.motions), len(body.unknowns)).T
+        return cls(comm, body, basis, basis)
 
     @property
     def count(self) -> int:
@@ -78,6 +85,11 @@ class Motions:
         gross = operator.gross_load(pieces.x) + np.abs(pieces.resistance)
         if not isinstance(operator, AffineOperator):
             gross += np.abs(pieces.force)
+        # Once the load is taken off, the rounding of a nonlinear F's inner forces is all that is left.
+        source = operator.source if isinstance(operator, Correction) else operator
+        if not isinstance(source, AffineOperator):
+            sizes = source.fields.at_rows(source.inherited * np.ones(source.fields.count))
+            gross += EPS / _BALANCE * pieces.stiffness * sizes
         # The motion's own rounding lets a little of every other load in.
         weights = np.abs(self.dual) + 1e-6 * size_of(self.comm, self.dual)
         sums = total(self.comm, gross[self.body.unknowns] @ weights)
@@ -136,7 +148,7 @@ def net_force(operator: Operator, pieces: Pieces, x: np.ndarray) -> np.ndarray:
     """The residual at x on these pieces, to sum along a free motion. A matrix would add only rounding."""
     resistance = pieces.resistance if x is pieces.x else pieces.force_at(x)
     if isinstance(operator, AffineOperator):
-        return resistance - operator.load
+        return resistance - operator.driving_load
     return resistance + (pieces.force if x is pieces.x else operator.residual(x))
 
 

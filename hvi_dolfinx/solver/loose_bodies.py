@@ -33,7 +33,7 @@ class LooseBodies:
             self._fixed = fixed
             self._matrix = None
             bodies = self.unknowns.bodies()
-            self._candidates = [body for body in bodies if self._all_motions(body).unheld(fixed).count]
+            self._candidates = [body for body in bodies if Motions.of(self.comm, body).unheld(fixed).count]
         if not self._candidates:
             return []
         matrix = operator.jacobian(x)
@@ -46,10 +46,6 @@ class LooseBodies:
                 self._motions = self._with_duals(matrix, operator.stiffness(x), fixed)
             self._matrix = matrix
         return self._motions
-
-    def _all_motions(self, body: Body) -> Motions:
-        basis = np.array(list(body.motions.values())).reshape(len(body.motions), len(body.unknowns)).T
-        return Motions(self.comm, body, basis, basis)
 
     def _unresisted(self, body: Body, operator: Operator, x: np.ndarray, fixed: np.ndarray) -> Motions:
         """Those of the body's named motions that are in the Jacobian's null space."""
@@ -67,11 +63,11 @@ class LooseBodies:
             energy = dot(self.comm, motion, operator.precise_product(x, motion))
             return abs(energy) <= 1e-27 * dot(self.comm, motion, stiffness * motion)
 
-        every = self._all_motions(body)
+        every = Motions.of(self.comm, body)
         free = {
             name: motion for name, motion in body.motions.items() if is_free(every.extended(motion, len(x)))
         }
-        return self._all_motions(replace(body, motions=free))
+        return Motions.of(self.comm, replace(body, motions=free))
 
     def _with_duals(self, matrix: PETSc.Mat, stiffness: np.ndarray, fixed: np.ndarray) -> list[Motions]:
         """With a velocity, the weights of the loads' balance differ from the motion: they solve Jᵀ v = 0."""

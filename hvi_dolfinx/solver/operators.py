@@ -197,6 +197,11 @@ class AffineOperator(Operator):
         self._stiffness = stiffness
         self._precise = precise
 
+    @property
+    def driving_load(self) -> np.ndarray:
+        """A load with the same net force as `load` along each motion that the matrix does not resist."""
+        return self.load
+
     def residual(self, x: np.ndarray) -> np.ndarray:
         """matrix · x - load, by the precise product if the matrix is ill-conditioned."""
         result = self.precise_product(x, x) if self.ill_conditioned else times(self.matrix, x)

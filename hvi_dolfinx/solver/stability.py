@@ -6,7 +6,7 @@ import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, largest, total
 from hvi_dolfinx.solver.accuracy import resolution
-from hvi_dolfinx.solver.algebra import differ, dot, size_of
+from hvi_dolfinx.solver.algebra import EPS, differ, dot, size_of
 from hvi_dolfinx.solver.linear import LinearSolver
 from hvi_dolfinx.solver.operators import Operator
 from hvi_dolfinx.solver.pieces import Pieces
@@ -150,6 +150,9 @@ def _walk(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent 
         trial = search.to(x, pieces.x - x)
         # The residual is within the tolerance, and says nothing of the curvature.
         rise = trial.rise - dot(comm, pieces.held_excess, x - pieces.x)
+        noise = trial.noise
+        if not operator.ill_conditioned:  # a matrix's rounding feigns a curvature, also along a rigid motion
+            noise += EPS * dot(comm, x - pieces.x, pieces.stiffness * (x - pieces.x))
         if fast_growths >= 2 and last_rise > 0:
             if stride > telling_stride:
                 return None
@@ -158,9 +161,9 @@ def _walk(operator: Operator, pieces: Pieces, direction: np.ndarray) -> Descent 
             overflowed = rise == np.inf and stride > 1e20
             return Descent(None if overflowed else last_x)
         if rise == np.inf or not differ(comm, x, last_x):  # the way ends
-            return Descent(last_x) if last_rise < -10 * trial.noise else None
+            return Descent(last_x) if last_rise < -10 * noise else None
         if fast_growths < 2:
-            grew_fast = abs(rise) > trial.noise and rise * np.sign(last_rise) > 5 * abs(last_rise)
+            grew_fast = abs(rise) > noise and rise * np.sign(last_rise) > 5 * abs(last_rise)
             fast_growths = fast_growths + 1 if grew_fast else 0
         last_x = x
         last_rise = rise

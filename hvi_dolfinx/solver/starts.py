@@ -16,11 +16,12 @@ from hvi_dolfinx.parallel import anywhere, largest, total
 from hvi_dolfinx.solver.algebra import size_of
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.newton import Newton
-from hvi_dolfinx.solver.reasons import ConvergedReason
+from hvi_dolfinx.solver.reasons import ConvergedReason, Outcome
 from hvi_dolfinx.solver.regularization import Regularized, regularized, tightened
 from hvi_dolfinx.solver.task import Task
 
 _TIGHTENING = 4.0  # of the springs, from one stage to the next. It halves the layer that they set
+_BENDING_TIGHTENING = 16.0  # likewise, under a body that bends
 _STIFFEST = 0.2  # of the nodes' own stiffness: the layer is then about a cell wide
 _SOFTEST = 100  # the first springs' share of the stiffness, times the square of the cells across
 _LAYER = 3  # a stage ends with a step of at most this many times the springs' extension
@@ -61,6 +62,7 @@ def by_regularization(
     # SNES would release an exact obstacle by one cell a step, however narrow or wide the ramps.
     exact_bounds = not region or bounded_count <= count / 20
     share = min(_SOFTEST / max(float(count), 1) ** (2 / dim), _STIFFEST / _TIGHTENING)
+    tightening = _TIGHTENING
     steps = 0
     while True:
         first_stage = not steps
@@ -78,11 +80,36 @@ def by_regularization(
         x = outcome.x
         steps += outcome.steps
         usable = outcome.converged or outcome.reason is ConvergedReason.STEP_LIMIT
+        creeping = first_stage and outcome.reason is ConvergedReason.STEP_LIMIT and steps < task.limit
+        if creeping and bounded_count and task.affine and true.monotone(comm):
+            softest = _softest_share(task, constraints, outcome)
+            if softest < share / _BENDING_TIGHTENING**2:
+                share = softest
+                tightening = _BENDING_TIGHTENING
+                exact_bounds = False
+                continue
         needless = first_stage and not _any_active(comm, constraints, x)
         if share >= _STIFFEST or needless or not usable or steps >= task.limit:
             return tightened(constraints, x, np.inf), steps
-        x = tightened(constraints, x, _TIGHTENING)
-        share *= _TIGHTENING
+        x = tightened(constraints, x, tightening)
+        share *= tightening
+
+
+def _softest_share(task: Task, constraints: Regularized, outcome: Outcome) -> float:
+    """The springs' share of the stiffness at which the load would press them in by the size of the state.
+
+    A thin body bends, so its layers grow only as the fourth root of the springs' compliance. It takes springs
+    as soft as these to move its free boundary far in a step.
+    """
+    comm = task.operator.fields.comm
+    x = outcome.x
+    bounded = _bounded(constraints.true)
+    resting = bounded & ((x <= constraints.true.lower) | (x >= constraints.true.upper))
+    distances = np.abs(outcome.force / task.operator.stiffness(x))[resting]
+    # The geometric mean, since the few nodes at the free boundary bear far more than the others.
+    logarithms, count = total(comm, [np.log(distances[distances > 0]).sum(), (distances > 0).sum()])
+    size = size_of(comm, x)
+    return max(np.exp(logarithms / count) / size, 1e-14) if count and size else np.inf
 
 
 def by_penalty(newton: Newton, task: Task, x: np.ndarray) -> tuple[np.ndarray, int]:
