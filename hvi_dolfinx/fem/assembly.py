@@ -14,11 +14,13 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression
 from hvi_dolfinx.expressions.calculus import separated
 from hvi_dolfinx.fem.data import Data, Formulas
+from hvi_dolfinx.fem.motions import pattern_of
 from hvi_dolfinx.fem.precise import PreciseForms
 from hvi_dolfinx.fem.space import Space
 from hvi_dolfinx.parallel import anywhere
 from hvi_dolfinx.solver import AffineOperator, Operator
 from hvi_dolfinx.solver.algebra import differ, set_preconditioner, times
+from hvi_dolfinx.solver.noise import NoiseGauge
 
 
 class Assembled:
@@ -174,6 +176,7 @@ class Residual:
         self.prepare(t)
         forms = FormOperator(self, t, self.loads(t))
         if not self.affine:
+            forms.noise = self._noise()
             return forms
         load = forms.load
         if self.vector is not None:
@@ -183,6 +186,23 @@ class Residual:
             self.u.x.array[:] = kept
         forms.gross = load
         return AffineOperator(self.space.fields, self.matrix(), load, precise=forms)
+
+    @cached_property
+    def _gauge(self) -> NoiseGauge:
+        return NoiseGauge(self.space.fields, pattern_of(self.space))
+
+    def _noise(self) -> np.ndarray | None:
+        """That of a nonlinear F, for the present values in the forms."""
+
+        def residual(x: np.ndarray) -> np.ndarray:
+            assert self.vector is not None
+            self.space.assign(self.u, x)
+            return self.vector()
+
+        kept = self.u.x.array.copy()
+        noise = self._gauge(residual)
+        self.u.x.array[:] = kept
+        return noise
 
     @cached_property
     def true_matrix(self) -> Assembled:

@@ -136,6 +136,11 @@ class ErrorBound:
         if response is None:
             return self._failed(system)
         error = self.fields.sizes(from_data) + self.fields.sizes(from_residual)
+        if self.operator.noise is not None:
+            from_noise = self._solve(system, self.operator.noise)
+            if from_noise is None:
+                return self._failed(system)
+            error += 2 * self.fields.sizes(from_noise)
         if self._adrift():
             error += np.inf
         return Sensitivity(error, size_of(self.comm, response / self.units), system, self.definite, response)

@@ -53,11 +53,11 @@ class Certificate:
             self._load_distances = self.fields.sizes(operator.load / operator.stiffness(start))
 
     def sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        """max |x| of each field, with what the others add to its rows. Rounding is in proportion to these."""
+        """max |x| of each field, with what the others and the noise add. Rounding is in proportion to it."""
         return np.maximum(self._own_sizes(x, stiffness), self._least_sizes)
 
     def _own_sizes(self, x: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        sizes = self.fields.sizes(x)
+        sizes = np.maximum(self.fields.sizes(x), self.operator.hidden_sizes(stiffness))
         if self.fields.count == 1:
             return sizes
         return np.maximum(sizes, self.fields.coupling(self.operator.jacobian(x), stiffness, sizes))
@@ -95,7 +95,7 @@ class Certificate:
         on_pieces = (np.abs(pieces.held_excess) - pieces.rounding) / unit_force
         crossing = true[(true > on_pieces) & ~pieces.on_barrier]
         local = [
-            true.max(initial=0),
+            true.max(initial=0) if np.isfinite(pieces.stiffness).all() else np.inf,
             on_pieces.max(initial=0),
             crossing.max(initial=0),
             EPS * np.max(self.fields.at_rows(sizes) / scale, initial=1),

@@ -20,6 +20,7 @@ class Correction(AffineOperator):
         self.source = source
         self.origin = origin
         self.ill_conditioned = source.ill_conditioned
+        self.noise = source.noise
         self._gross_load = source.gross_load(origin)
 
     @property
@@ -45,6 +46,7 @@ class _Galerkin(Operator):
         self.fields = Fields(fine.fields.comm)
         self.ill_conditioned = fine.ill_conditioned
         self.saturates = fine.saturates
+        self.noise = None if fine.noise is None else self._restricted(fine.noise)
         self._fine_jacobian: Matrix | None = None
         self._jacobian: Matrix | None = None
 
@@ -99,6 +101,7 @@ class _Agreed(Operator):
         self.ill_conditioned = source.ill_conditioned
         self.saturates = source.saturates
         self.inherited = source.inherited
+        self.noise = source.noise
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -94,7 +94,10 @@ class Motions:
         weights = np.abs(self.dual) + 1e-6 * size_of(self.comm, self.dual)
         sums = total(self.comm, gross[self.body.unknowns] @ weights)
         imbalance = self.imbalance(net_force(operator, pieces, pieces.x))
-        return bool((np.abs(imbalance) <= _BALANCE * sums).all())
+        allowed = _BALANCE * sums
+        if operator.noise is not None:
+            allowed += total(self.comm, np.abs(operator.noise[self.body.unknowns]) @ weights)
+        return bool((np.abs(imbalance) <= allowed).all())
 
     def drift(self, force: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """The motion m for which force - stiffness · m is in balance."""

@@ -285,7 +285,8 @@ class SparseSolver:
         self._symmetric = symmetric
         self._weak_diagonal = has_weak_diagonal(self.comm, matrix)
         # PETSc's pivot thresholds are absolute, so the weakest rows are scaled to about 1.
-        unit = 2.0 ** -round(np.log2(smallest(self.comm, stiffness)) / 2)
+        weakest = smallest(self.comm, stiffness)
+        unit = 2.0 ** -round(np.log2(weakest) / 2) if 0 < weakest < np.inf else self._unit  # or it will fail
         if not 1 / 30 < unit / self._unit < 30:
             self._unit = unit
             self._age.extra_iterations = np.inf

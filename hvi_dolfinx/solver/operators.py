@@ -85,6 +85,7 @@ class Operator(ABC):
         saturates: Whether F may rise like a step along a line, as a singular flux does.
         inherited: For each field, the size of the states that this solve follows on. A state that decays to
             zero never gets a small residual against its own size, so it is measured against a share of this.
+        noise: A sample of the rounding in F that does not shrink with x, as `noise` measures it; or None.
     """
 
     fields: Fields
@@ -92,11 +93,18 @@ class Operator(ABC):
     ill_conditioned = False
     saturates = False
     inherited: np.ndarray | float = 0.0
+    noise: np.ndarray | None = None
 
     @property
     def is_correction(self) -> bool:
         """Whether the unknown is a correction to `origin`."""
         return self.origin is not None
+
+    def hidden_sizes(self, stiffness: np.ndarray) -> np.ndarray:
+        """For each field, the size of an x whose rounding would amount to the `noise`."""
+        if self.noise is None or self.is_correction:  # a correction's residual is taken once, noise and all
+            return np.zeros(self.fields.count)
+        return self.fields.sizes(self.noise) / (EPS * self.fields.sizes(stiffness))
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -137,13 +145,14 @@ class Operator(ABC):
     def energy(self, x: np.ndarray, force: np.ndarray) -> float:
         """∫₀¹ F(s x)·x ds, by Gauss's rules of rising order. `force` is F(x)."""
         previous = np.inf
+        noise = 0 if self.noise is None else dot(self.fields.comm, np.abs(self.noise), np.abs(x))
         for count in (4, 8, 16, 32, 64, 128):
             points, weights = np.polynomial.legendre.leggauss(count)
             points = (points + 1) / 2
             # The way is walked as s² x, which smooths a power of |∇u| at 0.
             work = points * [dot(self.fields.comm, self.residual(s**2 * x), x) for s in points]
             result = float(weights @ work)
-            if not abs(result - previous) > 1e-10 * (weights @ np.abs(work)):
+            if not abs(result - previous) > 1e-10 * (weights @ np.abs(work)) + noise:
                 break
             previous = result
         return result

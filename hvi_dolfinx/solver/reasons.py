@@ -11,7 +11,10 @@ class ConvergedReason(Enum):
 
     CONVERGED = "converged"
     STEP_LIMIT = "the limit on Newton steps was reached"
-    NOT_FINITE = "the residual is not finite: a law or a coefficient is undefined at this state"
+    NOT_FINITE = (
+        "the residual is not finite, or its derivative is not: a law or a coefficient is undefined at this "
+        "state, or a cell is turned over"
+    )
     NOT_HELD = "nothing holds {}: the load drives that motion, and no prescribed value, bound or law stops it"
     LOOSE = "nothing holds {}: that piece has no prescribed value, bound or law. Is the geometry fused?"
     LINEAR_SOLVER = "the linear solver failed ({})"

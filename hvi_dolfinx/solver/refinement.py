@@ -49,6 +49,8 @@ class Spread:
             # A time step inherits the rounding of its start, however little it changes or varies.
             spread = np.maximum(spread, 1e-8 * self.operator.inherited)
             spread = self._with_cancelling_forces(x, sizes, spread)
+            if final and self.operator.noise is not None:  # below this, the noise leaves x too few digits
+                spread = np.maximum(spread, 1e-6 * self.operator.hidden_sizes(self.operator.stiffness(x)))
         return float(np.where(error > 0, error / np.maximum(spread, 1e-300), 0).max())
 
     def _with_cancelling_forces(self, x: np.ndarray, sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:

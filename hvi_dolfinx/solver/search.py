@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hvi_dolfinx.parallel import smallest, total
-from hvi_dolfinx.solver.algebra import EPS, Matrix, differ, dot, times
+from hvi_dolfinx.solver.algebra import EPS, Matrix, differ, dot, size_of, times
 from hvi_dolfinx.solver.operators import AffineOperator, Operator
 from hvi_dolfinx.solver.pieces import Pieces
 from hvi_dolfinx.solver.task import Iterate
 
 _MAX_RELAXED = 8  # steps for which the watchdog lets the energy stay above its lowest
+_MAX_HALVINGS = 10
 _ARMIJO = 1e-4  # the share of the predicted decrease that a step must gain
 
 
@@ -88,7 +89,8 @@ class LineSearch:
         """This rank's share of the work that the forces' rounding can do on the way to x."""
         pieces = self.pieces
         distance = np.abs(x - pieces.x)
-        size = self.operator.fields.at_rows(self.operator.fields.sizes(pieces.x))
+        sizes = np.maximum(self.operator.fields.sizes(pieces.x), self.operator.hidden_sizes(pieces.stiffness))
+        size = self.operator.fields.at_rows(sizes)
         rounded = size * pieces.stiffness
         result = 0.0
         if self.operator.ill_conditioned:  # its rounding is in balance within each cell, and does little work
@@ -106,6 +108,19 @@ class LineSearch:
         pieces = self.pieces
         step, bent = pieces.advance(step, self.convex)
         return self.to(np.clip(pieces.x - step, pieces.low, pieces.high), step, bent)
+
+    def with_finite_jacobian(self, trial: Trial | None) -> Trial | None:
+        """The trial, or a shorter one if the Jacobian is undefined there.
+
+        Its quadrature points may not be those of F, so a cell can be turned over at them alone.
+        """
+        if isinstance(self.operator, AffineOperator):
+            return trial
+        for _ in range(_MAX_HALVINGS):
+            if trial is None or size_of(self.comm, self.operator.stiffness(trial.x)) < np.inf:
+                return trial
+            trial = self.trial(trial.step / 2)
+        return None
 
     def slide(self, step: np.ndarray) -> Trial:
         """Accept a slide along free motions, which has had a search of its own."""

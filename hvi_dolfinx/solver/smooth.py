@@ -155,6 +155,7 @@ class SmoothProblem:
         else:
             self._trial = search.on_model(step)
         self.task.operator.note_step(pieces.x, -step)
+        self._trial = search.with_finite_jacobian(self._trial)
         return np.zeros(len(step)) if self._trial is None else self._trial.step
 
     def converged(self) -> int:

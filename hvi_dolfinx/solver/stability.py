@@ -175,6 +175,8 @@ def _first_strides(operator: Operator, pieces: Pieces) -> tuple[float, float]:
     """The stride to begin with, and the one from which a rise ends the walk."""
     comm = operator.fields.comm
     stride = largest(comm, resolution(operator, pieces.x))
+    if hidden := operator.hidden_sizes(pieces.stiffness).max():  # over a shorter stride, noise makes valleys
+        return max(stride, 1e-11 * hidden), 0.0
     if operator.is_correction or anywhere(comm, pieces.x.any()):
         return stride, 0.0
     # A state of zeros has no scale. The walk starts below any, where a law's formula may still round to 0.

@@ -146,6 +146,9 @@ class _Stages(Operator):
         self.operators = operators
         self.old = old
         self.fields = operators[0].fields.repeated(scheme.stages)
+        if any(each.noise is not None for each in operators):
+            noises = [0 * old if each.noise is None else each.noise for each in operators]
+            self.noise = _interleaved([b * noise for b, noise in zip(scheme.tableau.b, noises, strict=True)])
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(x.reshape(-1, self.scheme.stages).T)

@@ -80,6 +80,7 @@ class LinearModel(AffineOperator):
         self._source = source
         self._added = added
         self._gross = gross
+        self.noise = source.noise
 
     def precise_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """(F' + K) times a direction."""
@@ -103,6 +104,7 @@ class NonlinearModel(Operator):
     def __init__(self, source: Operator, state: np.ndarray, added: AddedStiffness, force: np.ndarray) -> None:
         self.fields = source.fields
         self.inherited = 1e6 * source.fields.sizes(state)  # x + δ is rounded, so δ is measured against x
+        self.noise = source.noise
         self._source = source
         self._state = state
         self._added = added
