@@ -1,6 +1,6 @@
 """A 3D block is pressed onto a rigid base and sheared further and further, under Coulomb's law.
 
-    div σ = 0,   un ≤ 0,   |σ_τ| ≤ 0.3 |σ_ν|,   and σ_τ = -0.3 |σ_ν| u_τ/|u_τ| wherever u_τ ≠ 0
+    div σ = 0,   un ≤ 0,   |σ_τ| ≤ 0.3 |σ_ν|,   and σ_τ = -0.3 |σ_ν| u̇_τ/|u̇_τ| wherever u̇_τ ≠ 0
 
 Once the whole base slides, the friction force is 0.3 times the normal force, against the push.
 """
@@ -16,7 +16,7 @@ model = hvi.Solid(
     young=1000,
     poisson=0.3,
     boundary=[hvi.Boundary("top", displacement=["0.04 * t**3", "0.03 * t**3", -0.005])],
-    contact=[hvi.Contact("bottom", gap=0, friction=hvi.laws.coulomb(0.3))],
+    contact=[hvi.Contact("bottom", gap=0, friction=hvi.laws.coulomb(0.3), slip="rate")],
     time=hvi.Time(end=1, steps=6),
 )
 rows = []

@@ -131,3 +131,13 @@ def failing(*spans):
     with mock.patch.object(Problem, "attempt", watched), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* was cut into")
         yield
+
+
+def mapped_box(matrix, corner, cells, cell):
+    """The box from 0 to `corner` under a linear map, with its sides' names."""
+    box = hvi.Mesh([[0] * len(corner), corner], cells, cell=cell)
+    names = ["left", "right", "bottom", "top", "front", "back"][: 2 * box.dim]
+    sides = {name: box.side(name) for name in names}
+    points = box.dolfinx.geometry.x[:, : box.dim]
+    points[:] = points @ np.transpose(matrix)
+    return hvi.Mesh.from_dolfinx(box.dolfinx, sides=sides)
