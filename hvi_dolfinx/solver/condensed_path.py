@@ -185,7 +185,7 @@ class CondensedPath:
         own = first_number(self.comm, len(slips.node)) + np.arange(len(slips.node))
         followed = {name: values[own] for name, values in outcome.followed.items()}
         return replace(
-            outcome, x=x, forces=outcome.forces[own], sticking=outcome.sticking[own], followed=followed
+            outcome, x=x, vectors=outcome.vectors[own], forces=outcome.forces[own], followed=followed
         )
 
     def _wall_operator(self, operator: AffineOperator, x: np.ndarray) -> "_WallOperator":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -137,6 +137,18 @@ class SlipPieces(Pieces):
         """Friction balances a node that sticks, also one that came to rest within the pass."""
         result = self.residual.copy()
         result[self.discs.vectors[self.sticking]] = 0
+        return result
+
+    @cached_property
+    def rounding(self) -> np.ndarray | float:
+        """Also that of the direction of a vector that is short against its centre, as one step's slip is."""
+        discs = self.discs
+        if not discs.centre.any():
+            return super().rounding
+        radius = self.radial.x
+        angle = 4 * EPS * lengths(discs.stretch * discs.centre) / np.where(radius > 0, radius, np.inf)
+        result = np.zeros(len(self.x)) + super().rounding
+        result[discs.vectors] += (np.abs(self.magnitude) * angle)[:, None] * discs.stretch
         return result
 
     def falls(self) -> bool:

@@ -217,13 +217,18 @@ class Friction:
             nodes.dofs[used], node, slip.maps, origin, laws, {name: followed[name] for name in self.followed}
         )
 
-    def stopped(self, x: np.ndarray, sticking: np.ndarray, lower: np.ndarray) -> np.ndarray:
-        """x, with the regular slips that stick exactly at their centres."""
+    def placed(self, x: np.ndarray, vectors: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """x, with the regular slips exactly at these vectors, which it meets to within the tolerance."""
         slip = self.map
-        centre = self.centre(lower)
+        components = np.einsum("skd,sd->sk", slip.directions, vectors)
+        values = self.centre(lower) + components / np.maximum(slip.stretch, 1e-300)
+        # An unknown that a normal or another slip shares may be held there, and gives way only to sticking.
+        shared = np.isin(slip.unknowns, self.normal.unknown[self.normal.moves])
+        shared |= (np.bincount(slip.side)[slip.side] > 1)[:, None]
+        own = ~shared | ~vectors.any(axis=1)[:, None]
+        used = np.column_stack([slip.on_disc | slip.on_line, slip.on_disc]) & own
         result = x.copy()
-        result[slip.unknowns[sticking & slip.on_line, 0]] = centre[sticking & slip.on_line, 0]
-        result[slip.unknowns[sticking & slip.on_disc]] = centre[sticking & slip.on_disc]
+        result[slip.unknowns[used]] = values[used]
         return result
 
     def shares(self, given: Mapping[str, Any], lengths: np.ndarray, sizes: np.ndarray) -> np.ndarray:

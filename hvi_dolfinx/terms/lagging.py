@@ -187,13 +187,13 @@ class CoupledFriction:
         """Go on from Newton's result, if it has converged. Returns its error then, and otherwise None."""
         tolerance = self.solver.options.tolerance
         task = CoupledTask(
-            self.frictionless, self.slips, self.forces, tolerance / 4, expected, self._monotone
+            self.frictionless, self.slips, self.forces, tolerance / 10, expected, self._monotone
         )
         outcome = self.solver.solve_coupled(self.operator, self._frozen(self.lagged), task, self.x)
         self.iterations += outcome.steps
         if not outcome.residual <= 100 * tolerance:
             return None
-        self.x = self.friction.stopped(outcome.x, outcome.sticking, self.frictionless.lower)
+        self.x = self.friction.placed(outcome.x, outcome.vectors, self.frictionless.lower)
         self.forces = outcome.forces
         self.lagged = {name: values.copy() for name, values in self.lagged.items()}
         for name, values in outcome.followed.items():

@@ -44,13 +44,13 @@ def test_each_node_obeys_the_law_after_a_few_newton_steps(dim, coefficient, pois
         u = u[base]
         limit = coefficient * gathered(step.fields["pressure"])[1][base]
         traction = gathered(step.fields["tangential_traction"])[1][base, :-1]
-        assert (u[:, -1] >= 0).all()
-        assert (limit[u[:, -1] > 0] == 0).all()
+        assert (u[:, -1] >= -1e-15).all()
+        assert (limit[u[:, -1] > 1e-15] == 0).all()
         assert (np.linalg.norm(traction, axis=1) <= limit + 1e-7).all()
         if old is not None:
             move = (u - old)[:, :-1]
             distance = np.linalg.norm(move, axis=1)
-            moved = distance > 0
+            moved = distance > 1e-15
             assert traction[moved] == pytest.approx(
                 -(limit / distance.clip(1e-300))[moved, None] * move[moved], abs=1e-5
             )

@@ -53,15 +53,15 @@ class CoupledOutcome:
 
     Attributes:
         x: The unknowns, exactly on the bounds and the jumps that hold them.
-        forces, sticking, followed: For each slip: λ, whether it sticks, and the followed variables.
+        vectors, forces, followed: For each slip: z, exactly along λ or zero; λ; and the followed variables.
         residual: The scaled one.
         steps: The Newton steps taken.
         error: An estimate of max |x - x*|, from the last step and what it gained.
     """
 
     x: np.ndarray
+    vectors: np.ndarray
     forces: np.ndarray
-    sticking: np.ndarray
     followed: dict[str, np.ndarray] = field(default_factory=dict)
     residual: float = np.inf
     steps: int = 0
@@ -114,9 +114,11 @@ class CoupledNewton:
         held = self.layout.constrained[state.nodal.held]
         x[held] = state.values[held]
         projection = state.projection
-        return CoupledOutcome(
-            x, projection.forces, projection.sticking, state.followed, residual, self.steps, error
-        )
+        # The length of a free slip is more accurate before the projection, which divides by ρ.
+        along = (state.vectors * projection.direction).sum(axis=1).clip(0)
+        lengths = np.where(projection.radial.held, projection.radial.values, along)
+        vectors = lengths[:, None] * projection.direction
+        return CoupledOutcome(x, vectors, projection.forces, state.followed, residual, self.steps, error)
 
     def _measured(self, state: CoupledState) -> float:
         """The scaled residual."""
