@@ -22,7 +22,7 @@ _HOMES = {
     **dict.fromkeys(
         ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"], "physics"
     ),
-    **dict.fromkeys(["Gradient", "Integral"], "physics"),
+    **dict.fromkeys(["Gradient", "Integral", "State"], "physics"),
     **dict.fromkeys(
         ["EvolutionProblem", "FormModel", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"
     ),
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
         Interior,
         Memory,
         Solid,
+        State,
         Stretch,
     )
     from hvi_dolfinx.problem import (
@@ -84,6 +85,7 @@ __all__ = [
     "Result",
     "Solid",
     "Solver",
+    "State",
     "StateVariable",
     "Stretch",
     "Tableau",

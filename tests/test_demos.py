@@ -123,6 +123,15 @@ def test_peeling_strip():
     assert (np.diff(table["bonding"]) < 0).all()
 
 
+def test_fretting_wear():
+    """A deep scar conforms to the cylinder: its area is that of a segment, 2 a³ / 3R."""
+    (table,) = demo("fretting_wear", 12)
+    assert (np.diff(table["depth"]) > 0).all()
+    share_slid = table["area"] / table["k-P-strokes"]
+    assert ((share_slid > 0.9) & (share_slid < 1)).all()
+    assert table["half-width"][-1] == pytest.approx((7.5 * table["area"][-1]) ** (1 / 3), abs=1 / 12)
+
+
 def test_hertz():
     (table,) = demo("hertz", 32)
     half_width = (4 * 2 * 0.91 / (np.pi * 1000)) ** 0.5

@@ -150,10 +150,13 @@ def _constants(problem: Problem, contact: ContactTerms) -> list[_Constants]:
             # A regularised law is no steeper than the true one, but a ramp may reach in across the gap.
             gap = None if problem.options.regularization else contact.bounds[k].get("upper")
             upper = unlimited if gap is None else np.fmin(unlimited, gap.over(times).high)
+            box |= contact.states[k].ranges(entry.normal, problem.time is not None)
             with agreed(contact.comm):
                 lipschitz = steepest(entry.normal, box, -unlimited, upper, either_way=True)
         if (law := contact.friction.laws[k]) is not None:
             friction = law._mirrored()
+            friction._continuous = law._continuous and law._zone is not None  # it is zero at ut = 0
+            box |= contact.states[k].ranges(law, problem.time is not None)
             # In the slip itself, a law of its stretched length is steeper by the square of the stretch.
             stretches = np.linalg.eigvalsh(contact.nodes.stretch[contact.nodes.side[own]])
             factor = largest(contact.comm, stretches) ** 2

@@ -97,6 +97,10 @@ class NodalCheck:
         data = {name: each for name, each in term.data().items() if name in term.law._variables}
         places = restricted(data, moving)
         variables = {name: Interval.point(values) for name, values in places.items()} | {"t": self.span}
+        for name, values in term.state.ranges(term.law, self.time is not None).items():
+            variables[name] = Interval(
+                *(np.broadcast_to(end, len(moving))[moving] for end in (values.low, values.high))
+            )
         with agreed(self.comm):
             law = term.law.regularized(width) if width else term.law
             alpha = steepest(law, variables, lower[moving], upper[moving])

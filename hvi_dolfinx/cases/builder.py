@@ -9,14 +9,16 @@ from typing import Any
 from hvi_dolfinx import laws
 from hvi_dolfinx.cases import schema
 from hvi_dolfinx.errors import InputError, resolve, under
-from hvi_dolfinx.expressions import Expression, constant, expression
+from hvi_dolfinx.expressions import Expression, constant, expression, variable
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
+from hvi_dolfinx.laws.cohesive import LARGEST_OPENING, LARGEST_SLIP
 from hvi_dolfinx.laws.named import FRICTION_LAWS
 from hvi_dolfinx.physics import Bonding, Boundary, Contact, Gradient, Integral, Interior, Memory, Stretch
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.solver import Solver
 from hvi_dolfinx.stepping import Time
+from hvi_dolfinx.terms.entry_state import State, require_free_name
 
 LARGEST = 1e100  # so that a product of three is still a number
 _UNBOUNDED = ("lower", "upper", "gap")  # the keys that may be infinite
@@ -33,6 +35,7 @@ _CLASSES: dict[type, Any] = {
     schema.Contact: Contact,
     schema.Bonding: Bonding,
     schema.Memory: Memory,
+    schema.State: State,
     schema.Stretch: Stretch,
     schema.Time: Time,
     schema.Solver: Solver,
@@ -59,6 +62,8 @@ class Builder:
         self.folder = folder
         self.files: dict[str, Path] = {}
         self.defined: dict[str, Expression] = {}
+        declared = _state_names(file)
+        self._state = {name: variable(name) for name in (*declared, *_offered_names(file, declared))}
         reserved = [*_BUILT_IN_NAMES, *(_CONTACT_VARIABLES if file.contact else ())]
         if any(entry.gradient and entry.gradient.law for entry in file.interior):
             reserved.append("g")
@@ -66,6 +71,8 @@ class Builder:
             with under(f"define.{name}"):
                 if name in reserved:
                     raise InputError("this name is built in")
+                if name in declared:
+                    raise InputError("a state variable has this name")
                 if not name.isidentifier():
                     raise InputError("a name has only letters, digits and _")
                 self.defined[name] = self.scalar(value)
@@ -95,6 +102,8 @@ class Builder:
         if schema.Verbatim in marks:
             return value
         if isinstance(table, schema.Study) and value == []:  # turns that table of the study off
+            return value
+        if isinstance(table, schema.Law) and isinstance(value, bool):  # a named law's flag
             return value
         built = self.value(value, key)
         for mark in marks:
@@ -135,8 +144,8 @@ class Builder:
     def scalar(self, value: Any) -> Expression:
         """The expression for a number or a text, with the definitions written out."""
         if isinstance(value, str):
-            value = parse(value, self.defined)
-        formula = expression(value, VARIABLES)
+            value = parse(value, self._state | self.defined)
+        formula = expression(value, (*VARIABLES, *self._state))
         if formula.op == "number" and LARGEST < abs(formula.payload) < math.inf:
             raise InputError(
                 f"{formula.payload:g} is too large to compute with; the limit is {LARGEST:g}, "
@@ -154,6 +163,27 @@ class Builder:
             with under("table"):
                 return laws.Law.from_table(self.file(given["table"]))
         raise InputError("a law has `pieces` (and `breaks`), or a `table`, or a `name`")
+
+
+def _state_names(file: schema.CaseFile) -> list[str]:
+    """The names of all entries' state variables. Where one may stand is checked by the model."""
+    result = []
+    for table in ("boundary", "interior", "contact"):
+        for index, entry in enumerate(getattr(file, table)):
+            for name in entry.state or ():
+                with under(f"{table}[{index}].state.{name}"):
+                    require_free_name(name)
+                result.append(name)
+    return result
+
+
+def _offered_names(file: schema.CaseFile, declared: list[str]) -> list[str]:
+    """The variables that come with state variables, and with irreversible cohesive zones."""
+    given = [each.law for each in file.boundary] + [each.law for each in file.interior]
+    given += [law for each in file.contact for law in (each.normal, each.friction)]
+    keys = {key.casefold() for law in given if law for key in law.model_extra or ()}
+    result = ["multiplier", "friction"] if declared else []
+    return result + ([LARGEST_OPENING, LARGEST_SLIP] if "irreversible" in keys else [])
 
 
 def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
@@ -178,12 +208,16 @@ def _named_law(name: str, given: dict[str, Any]) -> laws.Law:
 
 
 def _as_annotated(value: Any, annotation: Any, function: Any) -> Any:
-    """A law's parameter as a count, a constant or an expression, whichever its function asks for."""
+    """A law's parameter as a flag, a count, a constant or an expression, whichever its function asks for."""
+    if annotation is bool:
+        return value
     if annotation is int:
         return _whole_numbers(value, _PARAMETER_COUNT, 0)
     if annotation is float:
         return constant(value)
-    return expression(value, (*SPACE_TIME, "un", "vt") if function in FRICTION_LAWS else SPACE_TIME)
+    return expression(
+        value, (*SPACE_TIME, "un", "vt") if function in FRICTION_LAWS else SPACE_TIME, keep_live=True
+    )
 
 
 def _whole_numbers(value: Any, mark: schema.Whole, depth: int) -> Any:

@@ -25,6 +25,8 @@ from hvi_dolfinx.results import Output
 from hvi_dolfinx.results.identity import Source, described
 from hvi_dolfinx.solver.trusted_options import UntrustedOption, require_harmless
 
+_LATER_KEYS = (("irreversible", False), ("slip", "total"))  # than the first checkpoints, with their defaults
+
 
 @dataclass(frozen=True)
 class Case:
@@ -123,13 +125,20 @@ def _name(path: Path) -> str:
 def _source(name: str, content: dict[str, Any], files: dict[str, Path], mesh: Mesh) -> Source:
     """A file is known by its content, so that a run can be resumed after its case has moved."""
     digests = on_root(mesh.comm, lambda: {key: _digest(path) for key, path in files.items()})
-    identity = _with_files(content, digests)
+    identity = _without_defaults(_with_files(content, digests))
     if not mesh.axisymmetric:  # stating the default changes nothing
         identity["mesh"].pop("axisymmetric", None)
     if "file" in content["mesh"]:  # it may include other files, and another Gmsh may mesh it otherwise
         identity["the mesh"] = described(mesh)
     paths = {key: str(path.resolve()) for key, path in files.items()}
     return Source(name, identity, tomli_w.dumps(_with_files(content, paths)))
+
+
+def _without_defaults(value: Any) -> Any:
+    """The content without the `_LATER_KEYS` that state their default, and so change nothing."""
+    if isinstance(value, dict):
+        return {key: _without_defaults(each) for key, each in value.items() if (key, each) not in _LATER_KEYS}
+    return [_without_defaults(each) for each in value] if isinstance(value, list) else value
 
 
 def _digest(path: Path) -> str:

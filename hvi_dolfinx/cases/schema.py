@@ -173,6 +173,14 @@ class Integral(Table):
     upper: Any = None
 
 
+class State(Table):
+    """One of the variables under an entry's `state`."""
+
+    initial: Any = None
+    rate: Any = None
+    update: Any = None
+
+
 class Interior(Entry):
     """`[[interior]]`: a law or bounds on cells."""
 
@@ -182,6 +190,7 @@ class Interior(Entry):
     upper: Any = None
     gradient: Gradient | None = None
     integral: Integral | None = None
+    state: dict[str, State] | None = None
 
 
 class Boundary(Entry):
@@ -193,6 +202,7 @@ class Boundary(Entry):
     lower: Any = None
     upper: Any = None
     integral: Integral | None = None
+    state: dict[str, State] | None = None
     displacement: list | None = None
     traction: Any = None
     pressure: Any = None
@@ -221,6 +231,7 @@ class Contact(Entry):
     stretch: Stretch | None = None
     slip: Name = None
     bonding: Bonding | None = None
+    state: dict[str, State] | None = None
 
 
 class Time(Table):

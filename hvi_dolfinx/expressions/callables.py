@@ -21,7 +21,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hvi_dolfinx.errors import ConvergenceError, InputError, ModelWarning, unknown
-from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.tree import COORDINATES, Expression
 
 if TYPE_CHECKING:
@@ -45,12 +44,13 @@ type _Failures = dict[_Severity, tuple[_Failure, Exception]]  # this rank's firs
 _failures: ContextVar[_Failures] = ContextVar("failures")  # set only inside `explaining_errors`
 
 
-def parameter_variables(function: Callable[..., Any], law: bool) -> list[str]:
+def parameter_variables(function: Callable[..., Any], law: bool, known: list[str]) -> list[str]:
     """The variable that each required parameter of a function stands for: the one of its name.
 
     Args:
         function: A user's function.
         law: Whether it is a piece of a law. Its first parameter is then u, unless it names another variable.
+        known: The names of all variables.
 
     Raises:
         InputError: If a parameter is named after no variable.
@@ -61,12 +61,12 @@ def parameter_variables(function: Callable[..., Any], law: bool) -> list[str]:
         return ["u" if law else "x"]
     names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     if law and names and "u" not in names:
-        first_is_the_argument = names == ["x"] or names[0] not in VARIABLES
+        first_is_the_argument = names == ["x"] or names[0] not in known
         if first_is_the_argument:
             names[0] = "u"
     for name in names:
-        if name not in VARIABLES:
-            raise InputError("a function's parameters name its variables: " + unknown("one", name, VARIABLES))
+        if name not in known:
+            raise InputError("a function's parameters name its variables: " + unknown("one", name, known))
     return names
 
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions.callables import UntracedFunction, reporting_failures
-from hvi_dolfinx.expressions.convert import SPACE_TIME, Value, expression
+from hvi_dolfinx.expressions.convert import SPACE_TIME, Value, expression, require_declared
 from hvi_dolfinx.expressions.tree import Expression
 from hvi_dolfinx.parallel import agreed, guarded
 
@@ -32,6 +32,7 @@ def agreed_expression(
     """`expression`, which raises on all ranks or on none, and is traced alike on all. Collective."""
     with agreed(comm):
         formula = expression(value, variables, keep_live=keep_live)
+        require_declared(formula.variables, variables)
     require_traced_alike(comm, [formula])
     return formula
 

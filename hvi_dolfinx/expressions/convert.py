@@ -24,16 +24,17 @@ def expression(
 
     Args:
         value: A number, a text, a formula, or a Python function whose parameters name its variables.
-        variables: The variables that it may use.
+        variables: The variables that it may use. A text knows those that are not built in by this alone.
         law: Whether it is a piece of a law. A function's first parameter is then u, unless it is named
             after another variable.
         keep_live: Whether a DOLFINx Constant or Function in it becomes a `Live` variable. Otherwise a
-            Constant gives way to its present value, and a Function is refused.
+            Constant gives way to its present value, and a Function is refused. With it, a formula may also
+            hold state variables that are declared later: see `require_declared`.
 
     Raises:
         InputError: If the value is of another kind, is NaN, or uses another variable.
     """
-    result = _converted(value, law, keep_live)
+    result = _converted(value, law, keep_live, state_names(variables))
     if any(name.source.ufl_shape for name in live(result.variables)):
         raise InputError("a Constant or Function in a formula must be a scalar: take a component of it")
     if not keep_live:
@@ -42,12 +43,22 @@ def expression(
             raise InputError(
                 "only a law or a bound may have a Function inside a Python function: give a UFL expression"
             )
-    undeclared = sorted(result.variables.difference(variables, live(result.variables)))
-    if undeclared:
-        raise InputError(unknown("variable", undeclared[0], variables))
+    require_declared(result.variables.intersection(VARIABLES) if keep_live else result.variables, variables)
     if result.op == "number" and math.isnan(result.payload):
         raise InputError("the value is not a number (NaN)")
     return result
+
+
+def state_names(names: Collection[str]) -> list[str]:
+    """Those of the variables that are neither built in nor live, such as an entry's state variables."""
+    return sorted(set(names).difference(VARIABLES, live(names)))
+
+
+def require_declared(names: Collection[str], variables: Collection[str]) -> None:
+    """Raise an InputError unless each of the names is live, or one of the `variables`."""
+    undeclared = sorted(set(names).difference(variables, live(names)))
+    if undeclared:
+        raise InputError(unknown("variable", undeclared[0], variables))
 
 
 def present_values(names: Collection[str]) -> dict[str, float]:
@@ -79,33 +90,33 @@ def constant(value: Value) -> float:
     return result
 
 
-def _converted(value: Value, law: bool, keep_live: bool) -> Expression:
-    """The formula for each kind of value, not yet checked."""
+def _converted(value: Value, law: bool, keep_live: bool, more: list[str]) -> Expression:
+    """The formula for each kind of value, not yet checked. It may name `more` variables than the built-in."""
     if isinstance(value, Expression):
         return value
     if isinstance(value, str):
-        return parse(value)
+        return parse(value, {name: variable(name) for name in more})
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         try:
             return number(float(value))
         except OverflowError:
             raise InputError("the number is too large; the limit is 1.8e308") from None
     if callable(value) and not hasattr(value, "ufl_shape"):
-        return _traced(value, law)
+        return _traced(value, law, more)
     if keep_live and getattr(value, "ufl_shape", None) == ():
         return variable(Live.of(value))
     raise InputError(f"expected a number or an expression, not {str(value)[:60]!r}")
 
 
-def _traced(function: Callable[..., Any], law: bool) -> Expression:
+def _traced(function: Callable[..., Any], law: bool, more: list[str]) -> Expression:
     """Call the function on symbols, as NumPy code and then as UFL code, or else keep it as it is.
 
     An error here may only mean that the function takes no symbols. If it fails on numbers too,
     `UntracedFunction` reports that.
     """
-    names = parameter_variables(function, law)
+    names = parameter_variables(function, law, [*VARIABLES, *more])
     try:
-        return expression(function(*map(variable, names)), VARIABLES, keep_live=True)
+        return expression(function(*map(variable, names)), [*VARIABLES, *more], keep_live=True)
     except Exception as error:
         obstacle = error
     formula = None

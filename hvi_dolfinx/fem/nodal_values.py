@@ -1,6 +1,6 @@
 """Data at the nodes of a space: bounds, prescribed values, and what a law takes from a user's Functions."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -13,9 +13,9 @@ from ufl.algorithms import extract_coefficients
 from hvi_dolfinx.errors import InputError, under
 from hvi_dolfinx.expressions import expression
 from hvi_dolfinx.expressions.collective import require_traced_alike
-from hvi_dolfinx.expressions.convert import present_values
+from hvi_dolfinx.expressions.convert import SPACE_TIME, present_values, require_declared
 from hvi_dolfinx.expressions.enclosures import enclose
-from hvi_dolfinx.expressions.intervals import Interval
+from hvi_dolfinx.expressions.intervals import EVERYTHING, Interval
 from hvi_dolfinx.expressions.tree import live, located
 from hvi_dolfinx.fem.compiling import compiled_expression
 from hvi_dolfinx.fem.corners import CornerRule, Corners, may_jump
@@ -114,6 +114,7 @@ class NodalValues:
         infinite: The one infinity that is allowed: that of an absent bound.
         convert: Is applied to the values, if the unknowns are coefficients in another basis.
         rule: Gives the corners of the nodes, for a bound. If that jumps, a node takes its tightest value.
+        state: The state variables that it may use, at these nodes. The mapping is read at each use.
 
     Attributes:
         sources: The UFL expressions that it reads. With any, it may change without the time's doing so.
@@ -129,6 +130,7 @@ class NodalValues:
         infinite: float = 0.0,
         convert: Converter | None = None,
         rule: Callable[[], CornerRule] | None = None,
+        state: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.space = space
         self.nodes = nodes
@@ -136,11 +138,14 @@ class NodalValues:
         self.infinite = infinite
         self.convert = convert
         self.points = space.points[nodes]
+        self._state = state or {}
+        known = (*SPACE_TIME, *self._state)
         with under(key):
             if getattr(value, "ufl_shape", ()):
                 raise InputError("expected a scalar")
             with agreed(space.comm):
-                self._formula = expression(value, keep_live=True)
+                self._formula = expression(value, known, keep_live=True)
+                require_declared(self._formula.variables, known)
             if anywhere(space.comm, live(self._formula.variables)):  # these are compiled together
                 require_traced_alike(space.comm, [self._formula])
             variables = self._formula.variables
@@ -153,7 +158,8 @@ class NodalValues:
                 corners = self._rule.corners.with_edge_ends() if convert else self._rule.corners
                 self._read_at = corners.points()
                 self._coefficients = LiveValues(variables, space, None, corners)
-        self.steady = not anywhere(space.comm, self.sources or "t" in self._formula.variables)
+        self._first_state = {name: each for name, each in self._state.items() if name in variables}
+        self.steady = not anywhere(space.comm, self.sources or self._first_state or "t" in variables)
 
     def over(self, times: Interval) -> Interval:
         """Proven bounds on each node's value during these times."""
@@ -163,6 +169,7 @@ class NodalValues:
             return Interval(np.full(len(self.points), -np.inf), np.full(len(self.points), np.inf))
         given = self._variables()
         box = {name: Interval.point(values) for name, values in given.items()}
+        box |= dict.fromkeys(self._first_state, EVERYTHING)
         # Short spans overestimate less.
         spans = [Interval(*ends) for ends in pairwise(np.linspace(times.low, times.high, 33))]
         with agreed(self.space.comm):
@@ -172,12 +179,27 @@ class NodalValues:
 
     def __call__(self, t: float) -> np.ndarray:
         """The values at the time t. Raises InputError where one is not finite."""
+        values = self._read(t, self._state)
+        if self.convert is None:
+            return self._tightest(values)
+        if self._rule is not None or not self._first_state:
+            return self._converted(values)
+        # State variables follow the coefficients, and so the change that they make is one of those already.
+        first = self._read(t, self._first_state)
+        change = np.subtract(values, first, out=values.copy(), where=np.isfinite(first))
+        return self._converted(first) + change
+
+    def _read(self, t: float, state: Mapping[str, np.ndarray]) -> np.ndarray:
         given = self._variables() | {"t": t}
+        for name, values in state.items():  # the ends of a corner's edge take the corner's own
+            given[name] = np.resize(values[self._rule.places], len(self._read_at)) if self._rule else values
         with agreed(self.space.comm), under(self.key):
             values = np.broadcast_to(self._formula(given), len(self._read_at))
             self._require_finite(values, t)
-        if self.convert is None:
-            return self._tightest(values)
+        return values
+
+    def _converted(self, values: np.ndarray) -> np.ndarray:
+        assert self.convert is not None
         absent = np.isinf(values)
         if not anywhere(self.space.comm, absent.any()):
             if self._rule is None:

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -19,6 +20,7 @@ from hvi_dolfinx.expressions import Expression, Value, expression, variable
 from hvi_dolfinx.expressions.convert import present_values
 from hvi_dolfinx.expressions.parser import VARIABLES
 from hvi_dolfinx.expressions.tree import live
+from hvi_dolfinx.laws.cohesive import Zone
 from hvi_dolfinx.laws.graph import FormulaGraph, Graph, Variables, piece_of
 from hvi_dolfinx.laws.polyline import Polyline
 from hvi_dolfinx.laws.sliding import in_one_step
@@ -36,6 +38,7 @@ class Law:
         pieces: j' on each interval, one more than there are breaks: a number, a string, or a function
             written with NumPy or UFL. The argument is `u`; in contact also `un` or `ut`, and on a
             gradient also `g`.
+        state: The names of the entry's state variables that those strings and functions use.
 
     Both may depend on `x`, `y`, `z` and `t`, and in contact on `beta` and `pressure`. The methods take
     those variables by keyword. A friction law may also depend on `un`, its argument being `ut`; and on
@@ -52,10 +55,15 @@ class Law:
     _of_size = False  # given for the size of a slip, so that a signed argument needs its odd extension
     _in_functions = False  # given as Python functions, whose first parameter may have any name
     _continuous = False  # known to be so by its construction
+    _zone: Zone | None = None  # the parameters of a cohesive zone
 
-    def __init__(self, breaks: Sequence[Value] = (), pieces: Sequence[Value] = ()) -> None:
+    def __init__(
+        self, breaks: Sequence[Value] = (), pieces: Sequence[Value] = (), *, state: Sequence[str] = ()
+    ) -> None:
         if isinstance(breaks, str) or isinstance(pieces, str) or callable(pieces):
             raise InputError("breaks and pieces are lists")
+        if isinstance(state, str) or not all(isinstance(name, str) for name in state):
+            raise InputError("expected a list of names", "state")
         if len(pieces) != len(breaks) + 1:
             raise InputError(
                 f"{len(breaks)} breaks need {len(breaks) + 1} pieces, one per interval, not {len(pieces)}",
@@ -63,12 +71,12 @@ class Law:
             )
         with under("breaks"):
             parameters = [name for name in VARIABLES if name not in ("u", "ut", "vt", "g")]
-            break_formulas = [_finite_formula(each, parameters, is_piece=False) for each in breaks]
+            break_formulas = [_finite_formula(each, [*parameters, *state], is_piece=False) for each in breaks]
             fixed = [each.payload for each in break_formulas if each.op == "number"]
             if any(a >= b for a, b in pairwise(fixed)):
                 raise InputError(f"breaks must increase, but they are {fixed}")
         with under("pieces"):
-            piece_formulas = [_finite_formula(each, VARIABLES, is_piece=True) for each in pieces]
+            piece_formulas = [_finite_formula(each, [*VARIABLES, *state], is_piece=True) for each in pieces]
         self._written_in = FormulaGraph(break_formulas, piece_formulas).variables
         if len(self._written_in & {"u", "ut", "g"}) > 1:
             raise InputError("a law has one argument: u, un, ut or g", "pieces")
@@ -134,6 +142,7 @@ class Law:
             return self
         law = Law._of(graph)
         law._of_size = self._of_size
+        law._zone = self._zone
         law._continuous = not self._of_size  # its odd extension still jumps at 0
         return law
 
@@ -174,6 +183,19 @@ class Law:
         if "un" not in self._written_in - self._variables:
             return self
         return Law._of(_graph_in("ut", *self._formulas))
+
+    @staticmethod
+    def _of_zone(zone: Zone) -> Law:
+        """The law of an irreversible cohesive zone."""
+        law = Law._of(zone.graph())
+        law._zone = zone
+        law._continuous = True
+        return law
+
+    def _in_shear(self) -> Law:
+        """This law for the length of a vector. Only an irreversible cohesive zone differs."""
+        zone = self._zone
+        return Law._of_zone(replace(zone, sheared=True)) if zone and zone.irreversible else self
 
     @property
     def _of_speed(self) -> bool:

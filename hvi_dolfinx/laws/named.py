@@ -2,13 +2,14 @@
 
 For a wall the value j'(u) is the flux that leaves. In contact it is the pressure as a function of the
 penetration un, or the tangential stress as a function of the slip ut. A parameter is a number, or a formula
-in x, y, z and t; that of a friction law also in un and in the speed vt. A DOLFINx Constant or Function
-in it is read anew for each solve.
+in x, y, z, t and the entry's state variables; that of a friction law also in un and in the speed vt. A
+DOLFINx Constant or Function in it is read anew for each solve.
 """
 
 from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions import Expression, Value, apply, expression, variable
 from hvi_dolfinx.expressions.convert import SPACE_TIME
+from hvi_dolfinx.laws.cohesive import Zone
 from hvi_dolfinx.laws.law import Law
 
 _U = variable("u")
@@ -141,7 +142,9 @@ def tangential_glue(stiffness: Value, reach: Value) -> Law:
     return Law([length], [k * _BETA**2 * _U, k * _BETA**2 * length])
 
 
-def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: Value = 0) -> Law:
+def cohesive_zone(
+    strength: Value, peak: Value, failure: Value, *, compliance: Value = 0, irreversible: bool = False
+) -> Law:
     """A bilinear traction-separation law: the tension rises linearly with the opening -un, then falls to 0.
 
     Args:
@@ -149,14 +152,21 @@ def cohesive_zone(strength: Value, peak: Value, failure: Value, *, compliance: V
         peak: The opening at which it is reached.
         failure: The opening at which the tension is gone.
         compliance: The stiffness of a soft layer that takes the compression, for un > 0.
+        irreversible: Below the largest opening so far, the law is the secant through the origin. As a
+            friction law, such a zone does the same in the slip ut.
     """
+    if not isinstance(irreversible, bool):
+        raise InputError("expected true or false", "irreversible")
     tension = _parameter(strength)
     a = _parameter(peak)
     b = _parameter(failure)
     layer = _parameter(compliance)
+    zone = Zone(tension, a, b, layer, irreversible)
     softening = -tension * (_U + b) / (b - a)
     elastic = tension * _U / a
-    return Law([-b, -a, 0], [0, softening, elastic, layer * _U])
+    intact = Law([-b, -a, 0], [0, softening, elastic, layer * _U])  # which checks the parameters
+    intact._zone = zone
+    return Law._of_zone(zone) if irreversible else intact
 
 
 def _of_friction(parameter: Value) -> Expression:

@@ -4,6 +4,7 @@ from hvi_dolfinx.physics.diffusion import Diffusion
 from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Gradient, Integral, Interior, Memory
 from hvi_dolfinx.physics.solid import Solid
 from hvi_dolfinx.terms.contact_entry import Stretch
+from hvi_dolfinx.terms.entry_state import State
 
 __all__ = [
     "Bonding",
@@ -15,5 +16,6 @@ __all__ = [
     "Interior",
     "Memory",
     "Solid",
+    "State",
     "Stretch",
 ]

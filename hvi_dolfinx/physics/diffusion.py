@@ -36,6 +36,7 @@ from hvi_dolfinx.solver import Solver, Unknowns
 from hvi_dolfinx.solver.algebra import diagonal
 from hvi_dolfinx.stepping import Time
 from hvi_dolfinx.stepping.moments import is_explicit, span
+from hvi_dolfinx.terms.entry_variables import entry_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +162,7 @@ class Diffusion(Model):
             options=self.solver,
             outputs=Outputs(space, nodal, rows=rows),
             mass_form=capacity,
+            variables=entry_variables(nodal),
             initial=initial,
             knowledge=Knowledge(held=held),
             constant=not depends_on([residual.derivative, mass], data.t),

@@ -1,6 +1,6 @@
 """The entries of a model, in the words of a case file."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from hvi_dolfinx.expressions import Value
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import On
 from hvi_dolfinx.terms.contact_entry import Stretch
+from hvi_dolfinx.terms.entry_state import State
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,6 +55,7 @@ class Boundary:
         lower: A lower bound on u.
         upper: An upper bound on u.
         integral: Bounds on the integral of u over the sides.
+        state: Variables for the law and the bounds, by name. They may follow `u` and the `multiplier`.
         displacement: The prescribed components, of which some may be "free".
         traction: The force per unit area.
         pressure: Adds the traction -pressure · ν, with ν the outward normal at rest.
@@ -69,6 +71,7 @@ class Boundary:
     lower: Value | None = None
     upper: Value | None = None
     integral: Integral | None = None
+    state: Mapping[str, State] | None = None
     displacement: Sequence[Value] | None = None
     traction: Sequence[Value] | None = None
     pressure: Any = None
@@ -87,6 +90,7 @@ class Interior:
         upper: An upper bound on u.
         gradient: A law and a bound on |∇u|.
         integral: Bounds on the integral of u over the regions.
+        state: Variables for the law and the bounds, by name. They may follow `u` and the `multiplier`.
         name: The label of the entry's results. By default the regions give it.
     """
 
@@ -98,6 +102,7 @@ class Interior:
     upper: Value | None = None
     gradient: Gradient | None = None
     integral: Integral | None = None
+    state: Mapping[str, State] | None = None
     name: str | None = None
 
 
@@ -128,6 +133,8 @@ class Contact:
         slip: What friction opposes: the "total" tangential displacement, or with "rate" the sliding of each
             step. `ut` is then the length slid so far, and the law may also use the speed `vt`.
         bonding: How `beta` evolves.
+        state: Variables for the gap and the laws, by name. They may follow `un`, `ut`, `vt`, `beta`, the
+            `pressure`, the size of the `friction`, and the `multiplier`, which is negative where glue pulls.
         name: The label of the entry's results. By default the sides give it.
     """
 
@@ -140,6 +147,7 @@ class Contact:
     stretch: Stretch | None = None
     slip: str = "total"
     bonding: Bonding | None = None
+    state: Mapping[str, State] | None = None
     name: str | None = None
 
 

@@ -75,6 +75,8 @@ class ScalarEntries:
         dim = self.mesh.dim - isinstance(entry, Boundary)
         with under(key):
             entities = self.mesh._select(dim, entry.on, entry.within)
+            if all(value is None for value in (entry.law, entry.lower, entry.upper)):
+                refuse(entry, ("state",), "has no effect without the entry's own `law`, `lower` or `upper`")
             if isinstance(entry, Boundary):
                 refuse(entry, ("displacement", "traction", "pressure"), "this key is for a solid")
                 if entry.value is not None:

@@ -1,6 +1,6 @@
 """Quasistatic, adhesive and frictional contact of a viscoelastic body."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, partial
 from typing import Any, ClassVar
@@ -37,6 +37,7 @@ from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
 from hvi_dolfinx.terms.contact_state import ContactForces
+from hvi_dolfinx.terms.entry_variables import entry_variables
 from hvi_dolfinx.terms.nodal import NodalTerms
 from hvi_dolfinx.terms.state import Variable
 
@@ -106,7 +107,7 @@ class Solid(Model):
         ]
         variables: list[Variable] = [*bonds, *self._memories(material, space)]
         if contact:
-            variables.append(ContactForces(contact))
+            variables += [ContactForces(contact), *entry_variables(nodal, contact)]
         residual = self._residual(space, data, material, supports)
         unknowns = Unknowns(
             mesh.comm,
@@ -164,6 +165,9 @@ class Solid(Model):
                     "contact acts on the outer boundary, but these facets lie inside the body", "on"
                 )
             facets = mesh._surface(facets)
+            for taken in ("stress", "von_mises", "bonding"):
+                if isinstance(given.state, Mapping) and taken in given.state:
+                    raise InputError(f"the output has another '{taken}': choose another name", "state")
             for part, law in (("normal", given.normal), ("friction", given.friction)):
                 if isinstance(law, Law) and "beta" in law._variables and given.bonding is None:
                     raise InputError("the law uses beta, but this entry has no `bonding`", part)
@@ -183,6 +187,7 @@ class Solid(Model):
             friction=given.friction,
             stretch=given.stretch,
             slip=given.slip,
+            state={"normal": (key, given.state)},
             variables={} if given.bonding is None else {"beta": (0.0, 1.0)},
         )
 

@@ -49,6 +49,7 @@ class Supports:
                     ("value", "inflow", "law", "lower", "upper", "integral"),
                     "this key is for diffusion; a solid takes `displacement`, `traction` and `pressure`",
                 )
+                refuse(entry, ("state",), "a solid has its state variables in a contact entry")
                 facets = mesh._select(dim - 1, entry.on, entry.within)
                 displacement = _prescribed_axes(entry.displacement, dim)
                 if entry.pressure is not None and anywhere(mesh.comm, not np.isin(facets, mesh._outer).all()):

@@ -26,6 +26,7 @@ from hvi_dolfinx.problem.problem import Knowledge, Problem
 from hvi_dolfinx.solver import Unknowns
 from hvi_dolfinx.solver.algebra import differ
 from hvi_dolfinx.terms.contact_state import ContactForces
+from hvi_dolfinx.terms.entry_variables import entry_variables
 from hvi_dolfinx.terms.nodal import NodalTerms
 from hvi_dolfinx.terms.state import Variable
 from hvi_dolfinx.terms.user_state import FunctionVariable, StepLength
@@ -97,7 +98,7 @@ def built(given: Arguments, geometry: np.ndarray) -> Problem:
         options=given.solver,
         outputs=outputs,
         mass_form=Assembled(space, given.mass) if given.mass else None,
-        variables=_variables(given, placement, residual, place),
+        variables=_variables(given, placement, nodal, residual, place),
         initial=partial(_initial, given, space),
         inspect=inspect,
         restored=place,
@@ -179,11 +180,17 @@ def _initial(given: Arguments, space: Space, now: float) -> np.ndarray:
 
 
 def _variables(
-    given: Arguments, placement: Placement, residual: Residual, place: Callable[[np.ndarray], None]
+    given: Arguments,
+    placement: Placement,
+    nodal: NodalTerms,
+    residual: Residual,
+    place: Callable[[np.ndarray], None],
 ) -> list[Variable]:
     """The state variables. `place` puts unknowns into the user's u."""
     result: list[Variable] = [ContactForces(placement.contact)] if placement.contact else []
     names = list(_TAKEN_BY_CONTACT) if placement.contact else []
+    result += entry_variables(nodal, placement.contact, placement.sizes)
+    names += [each.name for each in result]
     if placement.rows and placement.rows.gradients:
         names += ["plug", "plastic"]
     for i, each in enumerate(given.state):

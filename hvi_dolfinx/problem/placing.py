@@ -216,10 +216,12 @@ def _entry(facets: np.ndarray, group: dict[str, Site], bernstein: bool) -> Conta
             law = law._mirrored()
         entry = replace(entry, normal=law, lower=site.term.lower, upper=site.term.upper)
         entry.keys.update(normal=f"{site.key}.law", lower=f"{site.key}.lower", upper=f"{site.key}.upper")
+        entry.state["normal"] = (site.key, site.term.state)
         entry.multipliers["normal"] = site.name
     if site := group.get("slip"):
         entry = replace(entry, friction=site.term.law, stretch=site.term.stretch, slip=site.term.slip)
         entry.keys.update(friction=f"{site.key}.law", stretch=f"{site.key}.stretch", slip=f"{site.key}.slip")
+        entry.state["friction"] = (site.key, site.term.state)
         entry.multipliers["friction"] = site.name
     return entry
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from hvi_dolfinx.errors import InputError, under
+from hvi_dolfinx.errors import InputError, resolve, under
 from hvi_dolfinx.expressions import constant
 from hvi_dolfinx.fem.sampling import Probes
 
@@ -46,17 +46,18 @@ class Result:
     stable: bool | None = None
     cut_steps: int = 0
 
-    def at(self, points: Any) -> np.ndarray:
-        """u at a list of points, on every rank. Collective.
+    def at(self, points: Any, field: str | None = None) -> np.ndarray:
+        """u, or the `field` of this name, at a list of points, on every rank. Collective.
 
         Returns:
             A value for each point, or a row of components. Those of a mixed space are in the order of
             `ufl.split`, and those of a list in the order of its blocks.
         """
-        functions = self.u if isinstance(self.u, list | tuple) else [self.u]
+        sampled = self.u if field is None else self.fields[resolve("field", field, self.fields)]
+        functions = sampled if isinstance(sampled, list | tuple) else [sampled]
         rows = as_points(points, functions[0].function_space.mesh.geometry.dim)
         values = np.hstack([Probes(each.function_space, rows)(each) for each in functions])
-        return values if functions is self.u or self.u.ufl_shape else values[:, 0]
+        return values if functions is sampled or sampled.ufl_shape else values[:, 0]
 
 
 def as_points(points: Any, dim: int) -> np.ndarray:

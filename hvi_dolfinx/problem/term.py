@@ -1,5 +1,6 @@
 """A non-smooth term, as a user states it for forms of their own."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import ufl
 
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.terms.contact_entry import Stretch
+from hvi_dolfinx.terms.entry_state import State
 
 ACTS_ON = ("value", "normal", "slip", "size", "gradient", "integral")
 
@@ -27,6 +29,8 @@ class Term:
             the length of the "gradient"; or the "integral" of a scalar, which takes bounds only.
         stretch: For a "slip", makes the friction anisotropic.
         slip: For a "slip", what friction opposes: the "total" one, or with "rate" the sliding of each step.
+        state: Variables at the nodes, by name, for the law and the bounds. They may follow `u`, which is B u,
+            and the `multiplier`. Terms on the normal and the slip of the same facets share theirs.
     """
 
     law: Law | None
@@ -39,3 +43,4 @@ class Term:
     acts_on: str = "value"
     stretch: Stretch | None = None
     slip: str = "total"
+    state: Mapping[str, State] | None = None

@@ -12,6 +12,7 @@ from hvi_dolfinx.expressions.callables import explaining_errors
 from hvi_dolfinx.expressions.collective import require_traced_alike
 from hvi_dolfinx.expressions.tree import live
 from hvi_dolfinx.laws import Law
+from hvi_dolfinx.parallel import warn
 from hvi_dolfinx.solver import NodalLaw
 
 _PROBES = (0.0, 1.0, -1.0, 1e3, 1e-3, -1e3)  # a law with no break must be finite at one of these
@@ -35,6 +36,15 @@ def checked_law(comm: MPI.Comm, law: Any, variables: Collection[str], key: str) 
     if stray:
         raise InputError(unknown("variable", stray[0], variables), key)
     return law
+
+
+def in_shear(comm: MPI.Comm, law: Any, key: str) -> Any:
+    """A user's law as one in the length of a vector. Collective."""
+    if not isinstance(law, Law):
+        return law
+    if law._zone and not law._zone.irreversible:
+        warn(comm, f"{key}: a cohesive zone resists shear with its strength only if irreversible = true")
+    return law._in_shear()
 
 
 def require_sound(placed: NodalLaw, key: str) -> None:

@@ -19,8 +19,11 @@ from hvi_dolfinx.terms.bernstein_laws import BERNSTEIN_NOTE
 from hvi_dolfinx.terms.checks import checked_law, require_sound
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
+from hvi_dolfinx.terms.entry_state import EntryState
 from hvi_dolfinx.terms.friction import Friction, PlacedLaw, Springs
 from hvi_dolfinx.terms.side_maps import NormalMap
+
+_OBSERVABLE = ("un", "ut", "vt", "pressure", "friction", "multiplier")  # by a state variable
 
 
 @dataclass
@@ -61,6 +64,7 @@ class ContactTerms:
         converter: For some unknowns, the map from a bound's values there to its coefficients, if they differ.
 
     Attributes:
+        states: For each entry, its state variables at its corners.
         bounds: For each entry, its "lower" and "upper" bound at its corners, if it has them.
         keys: That of each law in the constraints, in their order.
         coupled: Whether the friction is more than such laws can state.
@@ -77,8 +81,9 @@ class ContactTerms:
         self.comm = nodes.comm
         self.entries = entries
         self.normal_map = NormalMap(nodes)
+        self.states = [self._state(k) for k in range(len(entries))]
         self.bounds = [self._bounds(k, converter) for k in range(len(entries))]
-        self.friction = Friction(nodes, entries, self.normal_map)
+        self.friction = Friction(nodes, entries, self.normal_map, [each.rules for each in self.states])
         self.coupled = bool(self.friction.followed) or self.friction.irregular
         self._normal_laws: list[PlacedLaw] = []
         for k in range(len(entries)):
@@ -97,6 +102,17 @@ class ContactTerms:
         self._by_facet = {name: [np.zeros(len(entry.facets.keys)) for entry in entries] for name in names}
         self._by_corner: dict[str, np.ndarray] = {}
 
+    def _state(self, k: int) -> EntryState:
+        nodes = self.nodes
+        entry = self.entries[k]
+        observable = (*_OBSERVABLE, *entry.variables)
+        state = EntryState(
+            entry.declarations(), observable, nodes.vectors, nodes.corner_nodes[nodes.entry == k]
+        )
+        if "ut" in state.variables and entry.on_rate and entry.friction is None:
+            raise InputError("the length slid, ut, is kept only under a friction law", f"{state.key}.state")
+        return state
+
     def _bounds(self, k: int, converter: Callable[[np.ndarray], Converter | None]) -> dict[str, NodalValues]:
         nodes = self.nodes
         entry = self.entries[k]
@@ -111,6 +127,7 @@ class ContactTerms:
                 absent,
                 convert,
                 partial(nodes.rule, k),
+                self.states[k].values,
             )
             for side, value, absent in (("lower", entry.lower, -np.inf), ("upper", entry.upper, np.inf))
             if value is not None
@@ -121,7 +138,8 @@ class ContactTerms:
         if entry.normal is None:
             return
         key = entry.keys["normal"]
-        law = checked_law(self.comm, entry.normal, ("un", *entry.variables, "u", *SPACE_TIME), key)
+        variables = ("un", *entry.variables, *self.states[k].rules, "u", *SPACE_TIME)
+        law = checked_law(self.comm, entry.normal, variables, key)
         if "un" in law._variables:
             raise InputError("a normal law has one argument, u or un, on which its breaks cannot depend", key)
         normal = self.normal_map
@@ -150,6 +168,9 @@ class ContactTerms:
         un = self.tractions.un if self.tractions else np.zeros(len(self.pressure))
         result = located(self.nodes.points, t) | self.coefficients() | self.friction.history()
         result |= {name: self.at_corners(name) for name in self._by_facet}
+        for k, state in enumerate(self.states):
+            for name, values in state.values.items():
+                result.setdefault(name, np.zeros(len(self.nodes.side)))[self.nodes.entry == k] = values
         return result | {"pressure": self.pressure[self.nodes.side], "un": un[self.nodes.side]}
 
     def limits(self, t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ from hvi_dolfinx.fem.facets import Facets
 from hvi_dolfinx.fem.nodal_values import require_readable
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.parallel import agreed, anywhere
+from hvi_dolfinx.terms.checks import in_shear
+from hvi_dolfinx.terms.entry_state import Declaration
 
 _MOST_ANISOTROPIC = 1e6  # its square must stand out from rounding
 
@@ -48,6 +50,7 @@ class ContactEntry:
         keys: The same for each of `lower`, `upper`, `normal`, `friction`, `stretch` and `slip` that is given.
         slip: What friction opposes: the "total" tangential displacement, or its "rate".
         variables: The range of each state variable that the laws may use. It has a value for each facet.
+        state: For "normal" and "friction": the key of the user's entry or term, and its `state`.
         multipliers: For "normal" and "friction", the name under which to report the multiplier, if any.
     """
 
@@ -62,6 +65,7 @@ class ContactEntry:
     stretch: Stretch | None = None
     slip: str = "total"
     variables: dict[str, tuple[float, float]] = field(default_factory=dict)
+    state: dict[str, tuple[str, Any]] = field(default_factory=dict)
     multipliers: dict[str, Any] = field(default_factory=dict)
     _stretch_constants: dict[str, float] = field(
         default_factory=dict, init=False
@@ -79,6 +83,26 @@ class ContactEntry:
             if not isinstance(self.slip, str):
                 raise InputError('expected "total" or "rate"')
             return resolve("kind of slip", self.slip, ("total", "rate")) == "rate"
+
+    @cached_property
+    def shear(self) -> Law | None:
+        """The friction law, in which a cohesive zone acts on the slip. Collective."""
+        return in_shear(self.facets.mesh.comm, self.friction, self.keys.get("friction", self.key))
+
+    def declarations(self) -> list[Declaration]:
+        """Its two laws, with their state variables. Collective."""
+        result = []
+        for part, law, aliases in (
+            ("normal", self.normal, {"u": "un"}),
+            ("friction", self.shear, {"u": "ut", "multiplier": "friction"}),
+        ):
+            key, state = self.state.get(part, (self.key, None))
+            result.append(Declaration(key, state, law, self.keys.get(part, key), aliases))
+        if self.on_rate and (zone := result[1].zone) and zone.irreversible:
+            raise InputError(
+                "a cohesive zone holds against the total slip: leave this out", self.keys["slip"]
+            )
+        return result
 
     @property
     def sealed(self) -> bool:

@@ -1,6 +1,6 @@
 """Friction laws on the slips: as the solver's constraints for given pressures, and as its coupled terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,6 +77,7 @@ class Friction:
         nodes: Where the entries lie.
         entries: What holds there.
         normal: The sides' normal components.
+        state: For each entry, the names of its state variables.
 
     Attributes:
         laws: For each entry, its law in the length of its slip, which may be that of one step; or None.
@@ -87,11 +88,17 @@ class Friction:
         sliding: That of the loaded state.
     """
 
-    def __init__(self, nodes: ContactNodes, entries: Sequence[ContactEntry], normal: NormalMap) -> None:
+    def __init__(
+        self,
+        nodes: ContactNodes,
+        entries: Sequence[ContactEntry],
+        normal: NormalMap,
+        state: Sequence[Collection[str]],
+    ) -> None:
         self.nodes = nodes
         self.entries = entries
         self.normal = normal
-        self._given_laws = [_checked(entry, nodes) for entry in entries]
+        self._given_laws = [_checked(entry, nodes, own) for entry, own in zip(entries, state, strict=True)]
         self.laws = [
             law._of_step() if law and entry.on_rate else law
             for law, entry in zip(self._given_laws, entries, strict=True)
@@ -250,14 +257,14 @@ class Friction:
         )
 
 
-def _checked(entry: ContactEntry, nodes: ContactNodes) -> Law | None:
+def _checked(entry: ContactEntry, nodes: ContactNodes, state: Collection[str]) -> Law | None:
     """The entry's friction law, in its own argument."""
     speed = ("vt",) if entry.on_rate else ()
     if entry.friction is None:
         return None
     key = entry.keys["friction"]
-    variables = ("ut", *speed, *FOLLOWED, *entry.variables, "u", *SPACE_TIME)
-    law = checked_law(nodes.comm, entry.friction, variables, key)
+    variables = ("ut", *speed, *FOLLOWED, *entry.variables, *state, "u", *SPACE_TIME)
+    law = checked_law(nodes.comm, entry.shear, variables, key)
     if law._of_speed and not speed:
         warn(
             nodes.comm, f'{key}: without slip = "rate", the parameter vt is the total slip, and not its speed'

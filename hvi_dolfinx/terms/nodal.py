@@ -24,7 +24,8 @@ from hvi_dolfinx.parallel import agreed
 from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
 from hvi_dolfinx.solver.multipliers import selections
 from hvi_dolfinx.terms.bernstein_laws import BERNSTEIN_NOTE, on_coefficients
-from hvi_dolfinx.terms.checks import checked_law, require_sound
+from hvi_dolfinx.terms.checks import checked_law, in_shear, require_sound
+from hvi_dolfinx.terms.entry_state import Declaration, EntryState
 from hvi_dolfinx.terms.traces import Trace
 
 _NO_TERM = -1
@@ -44,6 +45,7 @@ class NodalTerm:
         weights: The wᵢ of nodal quadrature.
         rule: If the law's data may jump from cell to cell: the corners, at each of which it has an entry.
         convert: If the unknowns are Bernstein coefficients, gives those of some values at the nodes.
+        state: The variables that the law and the bounds may use.
     """
 
     name: Any
@@ -56,6 +58,7 @@ class NodalTerm:
     law: Law | None
     lower: NodalValues | None
     upper: NodalValues | None
+    state: EntryState
     rule: CornerRule | None = None
     convert: Converter | None = None
 
@@ -72,7 +75,7 @@ class NodalTerm:
         numbers: np.ndarray | None = None,
         convert: Converter | None = None,
     ) -> "NodalTerm":
-        """The term of anything that has a `law`, a `lower` and an `upper`.
+        """The term of anything that has a `law`, a `lower`, an `upper` and a `state`.
 
         Args:
             entry: What the user gave.
@@ -83,9 +86,12 @@ class NodalTerm:
             convert: Turns the bounds' values into those of the unknowns.
         """
         nodes = np.flatnonzero(weights > 0)
-        law = entry.law
+        law_key = f"{key}.law"
+        of_vectors = numbers is not None and numbers.ndim > 1
+        law = in_shear(space.comm, entry.law, law_key) if of_vectors else entry.law
+        state = EntryState([Declaration(key, entry.state, law, law_key)], ("u", "multiplier"), space, nodes)
         if law is not None:
-            law = checked_law(space.comm, law, ("u", *SPACE_TIME), f"{key}.law")
+            law = checked_law(space.comm, law, ("u", *SPACE_TIME, *state.rules), law_key)
         if law is not None and law._of_size:  # friction opposes motion in either direction
             law = law._mirrored()
 
@@ -96,7 +102,9 @@ class NodalTerm:
         def bound(side: str, absent: float) -> NodalValues | None:
             if (value := getattr(entry, side)) is None:
                 return None
-            return NodalValues(value, space, nodes, f"{key}.{side}", absent, convert, corner_rule)
+            return NodalValues(
+                value, space, nodes, f"{key}.{side}", absent, convert, corner_rule, state.values
+            )
 
         return cls(
             name=name,
@@ -109,6 +117,7 @@ class NodalTerm:
             law=law,
             lower=bound("lower", -np.inf),
             upper=bound("upper", np.inf),
+            state=state,
             rule=rule,
             convert=convert,
         )
@@ -126,7 +135,7 @@ class NodalTerm:
     @property
     def steady(self) -> bool:
         """Whether the law and the bounds never change."""
-        law_in_time = self.law is not None and "t" in self.law._variables
+        law_in_time = self.law is not None and not self.law._variables.isdisjoint(("t", *self.state.rules))
         return not self.live and not law_in_time and all(each.steady for each in self.bounds)
 
     @property
@@ -144,11 +153,12 @@ class NodalTerm:
         return LiveValues(self.law._variables if self.law else (), self.space, self.nodes, corners)
 
     def data(self) -> dict[str, Any]:
-        """The position, and the law's Constants and Functions, at its entries."""
+        """The position, and the law's Constants, Functions and state variables, at its entries."""
         needed = self.law is not None and self.law._variables
         points = self.space.points[self.nodes[self.entries]] if needed else np.empty((0, 3))
+        state = {name: values[self.entries] for name, values in self.state.values.items()}
         with under(f"{self.key}.law"):
-            return located(points) | self._coefficients()
+            return located(points) | self._coefficients() | state
 
     def nodal_law(self, t: float) -> NodalLaw:
         """The law at the nodes at this time."""
@@ -157,11 +167,13 @@ class NodalTerm:
         variables = {name: given[name] for name in self.law._variables}
         weights = self.weights[self.entries] * self.rule.shares if self.rule else self.weights
         law = NodalLaw(self.law, self.unknowns[self.entries], weights, variables)
-        if self.convert and not self.rule and self.unknowns.ndim == 1:
+        # Breaks that follow a state variable are coefficients already.
+        following = any(not each.variables.isdisjoint(self.state.rules) for each in self.law._graph.breaks)
+        if self.convert and not self.rule and self.unknowns.ndim == 1 and not following:
             return on_coefficients(self.space.comm, law, self.convert)
         return law
 
-    def _resolved(self, multipliers: np.ndarray) -> np.ndarray:
+    def resolved(self, multipliers: np.ndarray) -> np.ndarray:
         """Above degree 1 a node on the axis may have next to no weight to divide its force by."""
         V = self.space.V
         if not is_axisymmetric(V.mesh) or V.ufl_element().embedded_superdegree == 1:
@@ -172,7 +184,7 @@ class NodalTerm:
     def function(self, multipliers: np.ndarray) -> fem.Function:
         """The field with these multipliers at the nodes, and zero elsewhere."""
         spread = np.zeros(self.space.size)
-        spread[self.nodes] = self._resolved(multipliers)
+        spread[self.nodes] = self.resolved(multipliers)
         return self.space.function(spread, f"multiplier_{self.name}")
 
     def trace(self, argument: str, values: np.ndarray, multipliers: np.ndarray, t: float) -> Trace:
@@ -185,7 +197,7 @@ class NodalTerm:
             law=self.law,
             points=self.space.points[self.nodes],
             values=values,
-            multipliers=self._resolved(multipliers),
+            multipliers=self.resolved(multipliers),
             lower=self.lower(t) if self.lower else np.full(len(self.nodes), -np.inf),
             upper=self.upper(t) if self.upper else np.full(len(self.nodes), np.inf),
             variables={

@@ -172,6 +172,8 @@ PLACES = {
     "memory tensor": lambda f: solid(memory=[hvi.Memory(1, tensor=f(lambda strain: strain))]),
     "memory kernel": lambda f: solid(memory=[hvi.Memory(f(lambda t: 1 + opaque(t)))]),
     "gap": lambda f: touching(gap=level(f)),
+    "initial state": lambda f: wall(upper=1, state={"s": hvi.State(initial=f(lambda x: opaque(x)))}),
+    "rate of a state": lambda f: touching(state={"s": hvi.State(rate=f(lambda s, un: opaque(s) + un))}),
     "normal law": lambda f: touching(gap=None, normal=law(f)),
     "friction": lambda f: touching(friction=hvi.Law([], [f(lambda ut, pressure: opaque(pressure) / 9)])),
     "stretch": lambda f: touching(
