@@ -3,12 +3,17 @@
 import csv
 import io
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hvi_dolfinx.atomic import writing
 from hvi_dolfinx.errors import OutputError
+from hvi_dolfinx.textfiles import plain
+
+# A spreadsheet that parts cells at semicolons ignores the quotes around a name, and finds a formula here.
+_BEFORE_FORMULA = re.compile(r""";(?=[\s"']*[=+\-@])""")
 
 
 class History:
@@ -24,6 +29,7 @@ class History:
     def append(self, row: dict[str, Any]) -> None:
         """Write a whole row, or nothing. The first one gives the columns."""
         text = io.StringIO()
+        row = {name if name in self._columns else _heading(name): value for name, value in row.items()}
         # A file keeps its columns, even if the release that resumes it has more.
         self._columns = self._columns or list(row)
         writer = csv.DictWriter(text, self._columns, "nan", "ignore", lineterminator="\n")
@@ -49,6 +55,11 @@ class History:
     def close(self) -> None:
         """Release the file."""
         self._file.close()
+
+
+def _heading(name: str) -> str:
+    """A column's name, with the characters spelt out that could begin a cell with a formula."""
+    return _BEFORE_FORMULA.sub(r"\\x3b", plain(name))
 
 
 def _finished_part(path: Path, rows: int) -> tuple[list[str], int]:

@@ -4,12 +4,14 @@ import csv
 import io
 import json
 import sys
+from contextlib import closing
 from html.parser import HTMLParser
 
 import pytest
 import pyvista
 
 from hvi_dolfinx.cli import main
+from hvi_dolfinx.results.history import History
 
 pytestmark = pytest.mark.serial
 
@@ -72,6 +74,28 @@ def test_in_the_output_folder_and_the_report(case, capsys):
     assert "blink" not in tags
     assert NAME in text
     assert {path.name for path in case.parent.iterdir()} == {"plate.geo", "case.toml", "out"}
+
+
+@pytest.mark.parametrize("name", ["a;=1+1", 'a; "@b', "a;;-1", "a\t+1", "a,=1"])
+def test_no_separator_makes_a_formula_of_a_heading(folder, name):
+    path = folder / "history.csv"
+    for step in (1, 2):  # the second resumes
+        with closing(History(path, step - 1)) as history:
+            history.append({"step": step, f"value_{name}": 7, "value_a;b": 8})
+    header, *rows = path.read_text().splitlines()
+    assert rows == ["1,7,8", "2,7,8"]
+    assert header.endswith(",value_a;b")
+    for separator in ",;\t":
+        cells = next(csv.reader([header], delimiter=separator))
+        assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in cells)
+
+
+def test_a_history_that_has_the_name_as_it_is_keeps_its_column(folder):
+    path = folder / "history.csv"
+    path.write_text("step,value_a;=1\n1,7\n")
+    with closing(History(path, 1)) as history:
+        history.append({"step": 2, "value_a;=1": 8})
+    assert path.read_text() == "step,value_a;=1\n1,7\n2,8\n"
 
 
 def test_in_a_message(case, capsys):
