@@ -137,6 +137,8 @@ def require_harmless(options: Mapping[str, Any]) -> None:
     """
     for option, value in options.items():
         name = str(option).removeprefix("-")
+        if name.isascii():
+            name = name.lower()  # as PETSc ignores letter case
         while name not in _HARMLESS and (inner := _INNER_SOLVER.match(name)):
             name = name[inner.end() :]
         if name not in _HARMLESS:
@@ -147,6 +149,10 @@ def require_harmless(options: Mapping[str, Any]) -> None:
             )
             if _HARMLESS[name] is _prints:
                 problem += " With the value true it prints to the terminal."
+            elif _HARMLESS[name] is _is_numbers:
+                problem += " It takes a number."
+            elif name in _CHOICES:
+                problem += f" Known: {', '.join(_CHOICES[name].split())}."
         else:
             continue
         raise UntrustedOption(

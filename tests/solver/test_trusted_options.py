@@ -16,6 +16,7 @@ def test_numerical_options_and_monitors_that_print_pass():
             "ksp_type": "cg",
             "-ksp_rtol": "1e-8",
             "pc_type": "gamg",
+            "Sub_PC_Type": "lu",
             "pc_gamg_threshold": "0.01,0.02",
             "mg_levels_2_ksp_max_it": 3,
             "mg_coarse_sub_pc_type": "lu",
@@ -37,7 +38,9 @@ def test_numerical_options_and_monitors_that_print_pass():
     [
         ("pc_type", "python"),
         ("pc_type", "Python"),
-        ("PC_TYPE", "lu"),
+        ("PC_TYPE", "python"),
+        ("KSP_VIEW", ":marker"),
+        ("\u212asp_type", "cg"),  # the Kelvin sign, whose lower case is k
         ("mg_levels_pc_type", "python"),
         ("pc_python_type", "module.Class"),
         ("ksp_type", "library.so:Create"),
