@@ -29,7 +29,9 @@ from hvi_dolfinx.parallel import agreed, warn
 _LIVE_MODEL = "the Gmsh model"
 
 
-def read_file(path: Path, comm: MPI.Comm, refine: int = 0, trust: bool = False) -> GroupedMesh:
+def read_file(
+    path: Path, comm: MPI.Comm, refine: int = 0, trust: bool = False, axisymmetric: bool = False
+) -> GroupedMesh:
     """The mesh and the groups of a file. Collective.
 
     Args:
@@ -37,6 +39,7 @@ def read_file(path: Path, comm: MPI.Comm, refine: int = 0, trust: bool = False) 
         comm: The ranks that are to share the mesh.
         refine: The number of uniform refinements.
         trust: Whether the file may run programs, write files, and read those outside its folder.
+        axisymmetric: Whether the mesh is to be the section of a body of revolution.
 
     Raises:
         InputError: If the file is not a usable mesh, or needs a trust that it has not been given.
@@ -46,7 +49,7 @@ def read_file(path: Path, comm: MPI.Comm, refine: int = 0, trust: bool = False) 
     with _reading(comm, path):
         access = Access(path, trust)
         if comm.rank == 0:
-            whole, is_curved = _read(path, access)
+            whole, is_curved = _read(path, access, axisymmetric)
     _review(comm, whole, refine, path)
     with _reading(comm, path):
         # Only Gmsh can put the new nodes on the exact curves of a script.
@@ -64,7 +67,7 @@ def read_gmsh_model(model: Any, comm: MPI.Comm, refine: int = 0) -> GroupedMesh:
     return distribute(whole, comm)
 
 
-def _read(path: Path, access: Access) -> tuple[WholeMesh, bool]:
+def _read(path: Path, access: Access, axisymmetric: bool) -> tuple[WholeMesh, bool]:
     """The mesh, and whether it approximates a curved geometry that the file also holds."""
     match path.suffix.lower():
         case ".geo":
@@ -74,7 +77,7 @@ def _read(path: Path, access: Access) -> tuple[WholeMesh, bool]:
         case ".xdmf":
             return read_xdmf(path, access), False
         case ".inp":
-            return read_abaqus(path, access), False
+            return read_abaqus(path, access, axisymmetric), False
         case ".vtu":
             return read_vtu(path), False
     raise InputError(
@@ -84,11 +87,11 @@ def _read(path: Path, access: Access) -> tuple[WholeMesh, bool]:
 
 
 def _review(comm: MPI.Comm, whole: WholeMesh | None, refine: int, source: Path | str) -> None:
-    """Refuse refinements that cannot fit, and pass on the mesh's warning. Collective."""
-    count, dim, warning = comm.bcast(whole and (len(whole.cells), whole.dim, whole.warning))
+    """Refuse refinements that cannot fit, and pass on the mesh's warnings. Collective."""
+    count, dim, warnings = comm.bcast(whole and (len(whole.cells), whole.dim, whole.warnings))
     if refine:
         require_room(comm, count * 2.0 ** min(dim * refine, 500), "refine")
-    if warning:
+    for warning in warnings:
         warn(comm, f"{source}: {warning}")
 
 

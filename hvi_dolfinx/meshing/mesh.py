@@ -93,7 +93,7 @@ class Mesh:
         elif cell or diagonal:
             raise InputError("a mesh from a file brings its own cells", "cell" if cell else "diagonal")
         else:
-            self._adopt(_read(Path(file), comm, refine, trust))
+            self._adopt(_read(Path(file), comm, refine, trust, axisymmetric))
         if axisymmetric:
             make_axisymmetric(self.dolfinx)
 
@@ -338,11 +338,11 @@ def _grid(
     return build_grid(comm, fine, cell, diagonal), fine
 
 
-def _read(path: Path, comm: MPI.Comm, refine: int, trust: bool) -> GroupedMesh:
+def _read(path: Path, comm: MPI.Comm, refine: int, trust: bool, axisymmetric: bool) -> GroupedMesh:
     from hvi_dolfinx.meshing.files import read_file  # a grid need not wait for the readers to load
 
     try:
-        return read_file(path, comm, refine, trust)
+        return read_file(path, comm, refine, trust, axisymmetric)
     except InputError as error:
         raise InputError(error.message, error.key or "file") from None
 

@@ -1,4 +1,4 @@
-"""Checks of the shape of a mesh that was read: its cells, their joints, and the space that it lies in."""
+"""Checks of the shape of a mesh that was read: its cells, and the space that it lies in."""
 
 import numpy as np
 
@@ -7,13 +7,16 @@ from hvi_dolfinx.meshing.cells import Block, corners, dimension, element, identi
 
 _FLAT = 1e-9  # of the mesh's extent
 _THIN = 1e-12  # of a cell's extent
-_COINCIDENT = 1e-4  # of the shortest edge nearby; a text file may have only six digits
 _CHUNK = 20_000  # cells whose Jacobians are held at once
 
 
-def place(points: np.ndarray) -> str:
-    """The mean of some points, for a message."""
-    return "(" + ", ".join(f"{value:.4g}" for value in points.mean(axis=0)) + ")"
+def place(points: np.ndarray, size: float | None = None) -> str:
+    """The mean of some points, for a message. Its digits resolve `size`, by default the points' extent."""
+    centre = points.mean(axis=0)
+    with np.errstate(all="ignore"):
+        ratio = np.abs(centre).max() / (size or np.ptp(points, axis=0).max())
+    digits = int(np.log10(np.clip(ratio, 10, 1e13))) + 3 if np.isfinite(ratio) else 4
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in centre) + ")"
 
 
 def flattened(x: np.ndarray, dim: int) -> np.ndarray:
@@ -77,40 +80,3 @@ def require_shared_edge_nodes(cells: Block) -> None:
     middles = cells.nodes[:, start : start + len(edges)].ravel()
     if (middles != middles[first][numbers]).any() or np.isin(middles, cells.vertices).any():
         raise InputError("its second-order cells do not share the nodes on their edges: mesh it again")
-
-
-def unjoined_nodes(x: np.ndarray, cells: Block, outer_facets: np.ndarray) -> str | None:
-    """The warning about distinct vertices at the same place, if there are any.
-
-    Parts that touch without sharing nodes have a boundary between them, so only its vertices are compared.
-
-    Args:
-        x: The coordinates of the nodes.
-        cells: The cells.
-        outer_facets: Those with one cell, as row * (facets of a cell) + the facet's number in that cell.
-    """
-    from scipy.spatial import KDTree
-
-    local_facets = np.array(topology(cells.cell)[-2])
-    rows, facets = np.divmod(outer_facets, len(local_facets))
-    if not len(rows):
-        return None
-    vertices = cells.nodes[rows[:, None], local_facets[facets]]
-    ends = x[cells.nodes[rows][:, topology(cells.cell)[1]]]
-    shortest_edges = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).min(axis=1)
-    spacing = np.full(len(x), np.inf)
-    np.minimum.at(spacing, vertices, shortest_edges[:, None])
-
-    nodes = np.unique(vertices)
-    distances, _ = KDTree(x[nodes]).query(x[nodes], k=2)
-    points = x[nodes[distances[:, 1] <= _COINCIDENT * spacing[nodes]]]
-    if not len(points):
-        return None
-    first = place(points.min(axis=0, keepdims=True))
-    last = place(points.max(axis=0, keepdims=True))
-    where = f"at {first}" if first == last else f"between {first} and {last}, as at {place(points[:1])}"
-    return (
-        f"{len(points)} nodes coincide with others but are not joined to them, {where}. The mesh is cut open "
-        "there, and no flux or force crosses the cut. Unless that is meant, merge the nodes (in Gmsh, with "
-        "BooleanFragments or Coherence)"
-    )

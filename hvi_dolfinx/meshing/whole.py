@@ -9,6 +9,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing import soundness
 from hvi_dolfinx.meshing.cells import Block, as_triangles, corners, dimension, facets_of, identify, uniform
 from hvi_dolfinx.meshing.groups import Group
+from hvi_dolfinx.meshing.joints import unjoined_parts
 from hvi_dolfinx.meshing.memory import require_room_to_read
 from hvi_dolfinx.textfiles import plain
 
@@ -32,7 +33,7 @@ class WholeMesh:
         sides: Each lists row * (facets of a cell) + the facet's number in that cell. It has an inner facet
             once for each of its two cells.
         regions: Each lists rows of `cells`.
-        warning: What is doubtful about the mesh as it was read, if anything.
+        warnings: What is doubtful about the mesh as it was read.
     """
 
     cell: str
@@ -40,7 +41,7 @@ class WholeMesh:
     cells: np.ndarray
     sides: list[Group]
     regions: list[Group]
-    warning: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -98,8 +99,8 @@ def assemble(x: np.ndarray, elements: list[Block], groups: list[Marked]) -> Whol
     if mesh.degree == 2:
         soundness.require_shared_edge_nodes(cells)
     outer_facets = np.flatnonzero(cells_per_facet[facet_numbers] == 1)
-    warning = soundness.unjoined_nodes(x[:, :dim], cells, outer_facets)
-    return replace(mesh, sides=_groups(facet_numbers, sides, members), regions=cell_groups, warning=warning)
+    warnings = tuple(unjoined_parts(x[:, :dim], cells, outer_facets))
+    return replace(mesh, sides=_groups(facet_numbers, sides, members), regions=cell_groups, warnings=warnings)
 
 
 def _matched(

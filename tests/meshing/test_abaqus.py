@@ -1,5 +1,7 @@
 """Abaqus decks: their sets, surfaces, instances and included files."""
 
+import warnings
+
 import dolfinx
 import numpy as np
 import pytest
@@ -87,7 +89,7 @@ def test_the_numbers_of_the_faces(folder, element):
     lines = ["*NODE", *(", ".join(map(str, [i, *x])) for i, x in enumerate(corners, 1))]
     lines += [f"*ELEMENT, TYPE={element}", ", ".join(map(str, [1, *range(1, len(corners) + 1)]))]
     lines += [f"*SURFACE, NAME=F{face}\n1, S{face + 1}" for face in range(len(expected))]
-    mesh = Mesh(file=written(folder / "a.inp", "\n".join(lines)))
+    mesh = Mesh(file=written(folder / "a.inp", "\n".join(lines)), axisymmetric="AX" in element)
     for face, point in enumerate(expected):
         assert midpoints(mesh, f"F{face}") == pytest.approx(np.array([point]))
 
@@ -164,9 +166,71 @@ def test_files_are_included_only_from_the_folder(folder, reference):
         ("*Material, name=Any", "*NGEN\n10, 12", r"\*NGEN is not read"),
         ("*Heading\nA strip", "*System\n1, 1, 0", r"\*SYSTEM is not read"),
         ("*Heading", "*Part, name=Open", "cut short"),
+        ("*Heading", "*Assembly, name=Open", r"cut short before \*END ASSEMBLY"),
         ("*Element", "*Comment", "no elements"),
     ],
 )
 def test_decks_that_would_be_misread_are_refused(folder, old, new, words):
     with pytest.raises(InputError, match=words):
         read(folder, STRIP.replace(old, new))
+
+
+def warnings_of(folder, text, **options):
+    """The warnings that reading a deck gives, on every rank."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        Mesh(file=written(folder / "a.inp", text), **options)
+    return "\n".join(WORLD.bcast([str(each.message) for each in caught]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("10, 11, 12,", "10, 11, 13,", "Base lists the node 13"),
+        ("Hard, 1, 9", "Hard, 2, 9", "Both lists the element 2"),
+        ("1, S2", "1, S2\n6, S1", "Joint lists the element 6"),
+        ("Base, 1.", "Base, 1.\n23, 1.", "Ground lists the node 23"),
+        ("Hard, 1, 9", "1\n*Elset, elset=Lost\n4\n*Elset, elset=Both\nLost", "Lost lists the element 4"),
+    ],
+)
+def test_a_member_that_is_not_defined_gets_a_warning(folder, old, new, words):
+    assert words in warnings_of(folder, STRIP.replace(old, new))
+
+
+def test_masses_and_empty_sets_get_no_warning(folder):
+    assert not warnings_of(folder, STRIP + "*Elset, elset=Point\n77\n*Elset, elset=Heavy\nWeight, 9, 1")
+
+
+def test_axisymmetric_elements_in_a_plane_mesh_get_a_warning(folder):
+    deck = STRIP.replace("CPE4R", "CAX4R")
+    assert "set axisymmetric = true" in warnings_of(folder, deck)
+    assert not warnings_of(folder, deck, axisymmetric=True)
+
+
+def squares(last):
+    """The nodes of 4 x 4 squares, and the lines of their elements, which end with those of `last`."""
+    nodes = "".join(f"{5 * j + i + 1}, {i}, {j}\n" for j in range(5) for i in range(5))
+    order = sorted(((i, j) for i in range(4) for j in range(4)), key=last.__contains__)
+    firsts = [5 * j + i + 1 for i, j in order]
+    return f"*NODE\n{nodes}", [f"{n}, {n}, {n + 1}, {n + 6}, {n + 5}\n" for n in firsts]
+
+
+@pytest.mark.parametrize(
+    ("lost", "sign"),
+    [
+        ([(3, 3)], "no element has the node at (4, 4)"),
+        ([(1, 2)], "a gap near (1.5, 2.5)"),
+        ([(1, 1), (2, 2)], "a gap near"),
+    ],
+)
+def test_a_deck_that_is_cut_short_between_elements_gets_a_warning(folder, lost, sign):
+    nodes, lines = squares(lost)
+    start = f"{nodes}*ELEMENT, TYPE=CPS4"
+    kept = "".join(lines[: -len(lost)])
+    assert not warnings_of(folder, f"{start}\n{''.join(lines)}")
+    assert not warnings_of(folder, f"{start}\n{kept}*END\n")
+    assert sign in warnings_of(folder, f"{start}\n{kept}")
+    written(folder / "cells.inp", kept)
+    assert "cells.inp may be cut short" in warnings_of(folder, f"{start}, INPUT=cells.inp\n*END\n")
+    written(folder / "cells.inp", kept + "*END\n")
+    assert not warnings_of(folder, f"{start}, INPUT=cells.inp\n*END\n")

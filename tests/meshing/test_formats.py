@@ -53,9 +53,11 @@ def saved_by_gmsh(path):
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("suffix", [".inp", ".med", ".unv"])
 def test_files_that_gmsh_writes(folder, model, capfd, suffix, cell):
-    if suffix == ".unv" and cell in ("quadrilateral 9", "hexahedron 27"):
-        pytest.skip("universal files have no such element")
     expected = meshed(model, cell)
+    if suffix == ".unv" and cell in ("quadrilateral 9", "hexahedron 27"):
+        with pytest.raises(InputError, match=r"no element of (9|27) nodes"):
+            read_file(saved_by_gmsh(folder / "a.unv"), WORLD)
+        return
     gmsh.option.setNumber("Mesh.SaveGroupsOfElements", 1)
     # Only the Abaqus writer needs sets of nodes, for the ends of an interval.
     gmsh.option.setNumber("Mesh.SaveGroupsOfNodes", suffix == ".inp")

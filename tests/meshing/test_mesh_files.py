@@ -259,6 +259,20 @@ def test_parts_that_touch_without_sharing_nodes_get_a_warning(model, recwarn, di
     assert [str(each.message)[: len(start)] for each in recwarn] == [start] * (WORLD.rank == 0)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("gap", "offset"), [(0, 0), (0, 5_000_000), (0.001, 0)])
+def test_parts_that_touch_where_no_nodes_meet_get_a_warning(folder, recwarn, dim, gap, offset):
+    square = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    box = np.array(square if dim == 2 else [[*corner, z] for z in (0, 1) for corner in square], float)
+    small = box / 4 + [1 + gap, 0.25, 0.25][:dim]  # stands on the side x = 1
+    nodes = np.concatenate([box, small]) + offset
+    cells = [(2 * dim - 1, 1, *range(first, first + len(box))) for first in (1, len(box) + 1)]
+    read_file(written(folder / "a.msh", msh(nodes.tolist(), cells)), WORLD)
+    low, high = (", ".join(map(str, [offset + 1, *[offset + y] * (dim - 1)])) for y in (0.25, 0.5))
+    words = f"lie on the facets of other cells but are not joined to them, between ({low}) and ({high})"
+    assert [words in str(each.message) for each in recwarn] == [True] * (WORLD.rank == 0 and not gap)
+
+
 def test_a_narrow_gap_is_not_taken_for_a_cut(folder, recwarn):
     read_file(written(folder / "a.msh", msh([[0], [1], [1.001], [2]], [(1, 1, 1, 2), (1, 1, 3, 4)])), WORLD)
     assert not recwarn

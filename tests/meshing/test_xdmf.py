@@ -64,6 +64,18 @@ def test_xdmf_in_the_layout_of_meshio(folder):
             read_file(written(folder / "b.xdmf", MESHIO.replace(old, new)), WORLD)
 
 
+@pytest.mark.parametrize(
+    ("kind", "data"), [("Triangle", '"2 3">1 2 3 1 3 4'), ("Mixed", '"8">4 1 2 3 4 1 3 4')]
+)
+def test_nodes_that_are_numbered_from_one(folder, kind, data):
+    text = MESHIO.replace('"Triangle"', f'"{kind}" BaseOffset="1"').replace('"2 3">0 1 2 0 2 3', data)
+    text = text.replace('"4 3"', '"5 3"').replace("0 1 0<", "0 1 0 0 9 0<")  # a spare node hides the shift
+    found = measures(read_file(written(folder / "a.xdmf", text), WORLD))
+    assert found == pytest.approx({"whole": 1.5, "skin": 4 + 2**0.5, 7: 1, 8: 0.5})
+    with pytest.raises(InputError, match="Order of its own"):
+        read_file(written(folder / "a.xdmf", text.replace('BaseOffset="1"', 'Order="0 2 1"')), WORLD)
+
+
 @pytest.mark.serial
 def test_xdmf_with_tags_in_a_flat_array(folder):
     with h5py.File(folder / "data.h5", "w") as file:

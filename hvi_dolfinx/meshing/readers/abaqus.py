@@ -1,6 +1,7 @@
 """Abaqus input files, as whole meshes: element sets become regions, and surfaces and node sets sides."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.meshing.cells import Block, dimension, facets_of, identify
 from hvi_dolfinx.meshing.memory import require_room_to_read
 from hvi_dolfinx.meshing.readers.abaqus_deck import Card, Deck
-from hvi_dolfinx.meshing.readers.abaqus_elements import FACES
+from hvi_dolfinx.meshing.readers.abaqus_elements import FACES, has_no_shape, is_axisymmetric
+from hvi_dolfinx.meshing.readers.abaqus_ends import sign_of_missing_cells
 from hvi_dolfinx.meshing.readers.abaqus_parts import (
     Instance,
     Labels,
@@ -20,20 +22,45 @@ from hvi_dolfinx.meshing.readers.abaqus_parts import (
 from hvi_dolfinx.meshing.readers.abaqus_sets import Sets
 from hvi_dolfinx.meshing.readers.access import Access
 from hvi_dolfinx.meshing.whole import Marked, WholeMesh, assemble
+from hvi_dolfinx.textfiles import plain
 
 _FACET_CELLS = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}  # by number of vertices
 
 
-def read_abaqus(path: Path, access: Access) -> WholeMesh:
-    """The mesh of all instances of a deck, with its sets and surfaces."""
+def read_abaqus(path: Path, access: Access, axisymmetric: bool = False) -> WholeMesh:
+    """The mesh of all instances of a deck, with its sets and surfaces.
+
+    Args:
+        path: The `.inp` file.
+        access: The files that it may include.
+        axisymmetric: Whether the mesh is to be the section of a body of revolution.
+    """
     model = _Model()
-    placed = instances(Deck(path, access).cards)
+    deck = Deck(path, access)
+    placed = instances(deck.cards)
     for instance in placed:
         model.add(instance)
     if not model.blocks:
         raise InputError("it has no elements: export the mesh, as a deck with *NODE and *ELEMENT")
-    groups = _Groups(model).marked(qualified=len(placed) > 2)
-    return assemble(np.concatenate(model.points), model.blocks, groups)
+    groups = _Groups(model)
+    x = np.concatenate(model.points)
+    whole = assemble(x, model.blocks, groups.marked(qualified=len(placed) > 2))
+
+    warnings = [*model.node_sets.warnings(), *model.element_sets.warnings()]
+    open_ended = [file for file, card in deck.last_cards.items() if card.keyword == "ELEMENT"]
+    if open_ended and (sign := sign_of_missing_cells(x, model.unused_nodes(), groups.outer)):
+        warnings.append(
+            f"{open_ended[0].name} may be cut short: it ends in a list of elements, and {sign}. If it is "
+            "whole, end it with a keyword, such as *END"
+        )
+    elements = [card for instance in placed for card in instance.cards if card.keyword == "ELEMENT"]
+    if not axisymmetric and any(map(is_axisymmetric, elements)):
+        warnings.append(
+            "its elements are axisymmetric, but the mesh is taken as plane: set axisymmetric = true, or give "
+            "them a plane type such as CPE4"
+        )
+    warnings = [plain(each.removeprefix(f"{path}, ")) for each in warnings]
+    return replace(whole, warnings=(*warnings, *whole.warnings))
 
 
 class _Model:
@@ -72,6 +99,16 @@ class _Model:
             if len(part)
         ]
 
+    def unused_nodes(self) -> np.ndarray:
+        """The nodes that no element has, but for reference points, which a set holds alone."""
+        used = np.zeros(self.node_sets.count, bool)
+        for block in self.blocks:
+            used[block.nodes] = True
+        for _, _, members in self.node_sets.all():
+            if len(members) == 1:
+                used[members] = True
+        return np.flatnonzero(~used)
+
     def _add_nodes(self, instance: Instance) -> Labels:
         labels = []
         for card in instance.cards:
@@ -87,6 +124,8 @@ class _Model:
         labels = []
         for card in instance.cards:
             if card.keyword == "ELEMENT":
+                if has_no_shape(card):
+                    self.element_sets.skip(instance.name, card)
                 found = numbered_elements(card, nodes, first_node)
                 labels.append((card, found[0] if found else np.empty(0, np.int64)))
                 if found and len(found[0]):
@@ -100,14 +139,18 @@ class _Model:
 
 
 class _Groups:
-    """The regions and sides of a model."""
+    """The regions and sides of a model.
+
+    Attributes:
+        outer: The facets that belong to only one cell.
+    """
 
     def __init__(self, model: _Model) -> None:
         self._model = model
         self._dim = max(dimension(block.cell) for block in model.blocks)
         cells = [block for block in model.blocks if dimension(block.cell) == self._dim]
         self._in_mesh = self._marks([block.nodes.ravel() for block in cells])
-        self._outer = _outer_facets(cells)
+        self.outer = _outer_facets(cells)
 
     def marked(self, qualified: bool) -> list[Marked]:
         """The groups, named without their instances, and if `qualified` also as `instance.name`."""
@@ -151,7 +194,7 @@ class _Groups:
 
     def _faces(self, cells: Block, face: str, card: Card) -> list[Block]:
         if not face:  # stands for the faces on the outer boundary
-            return _shared(facets_of(cells), self._outer)
+            return _shared(facets_of(cells), self.outer)
         if face in ("SPOS", "SNEG"):  # the top or the bottom of a flat shell
             return []
         match = re.fullmatch(r"(?:S|E|END)([1-6])", face)
@@ -166,7 +209,7 @@ class _Groups:
         return _within(facets, self._in_mesh)
 
     def _facets_within(self, nodes: list[np.ndarray]) -> list[Block]:
-        return _within(self._outer, self._marks(nodes))
+        return _within(self.outer, self._marks(nodes))
 
     def _marks(self, nodes: list[np.ndarray]) -> np.ndarray:
         marks = np.zeros(self._model.node_sets.count, bool)

@@ -90,10 +90,12 @@ class Deck:
 
     Attributes:
         cards: In their order.
+        last_cards: By file, the card in whose data it ends.
     """
 
     def __init__(self, path: Path, access: Access) -> None:
         self.cards: list[Card] = []
+        self.last_cards: dict[Path, Card] = {}
         self._access = access
         self._main_folder = path.parent
         self._sizes: list[int] = []
@@ -109,10 +111,13 @@ class Deck:
         for card, data in _sections(text, path):
             if card and card.keyword != "INCLUDE":
                 self.cards.append(card)
-            if card and (card.keyword == "INCLUDE" or _names_data_file(card)):
+            includes = card and (card.keyword == "INCLUDE" or _names_data_file(card))
+            if card and includes:
                 self._read(self._included(card, path), parents)
             if self.cards:
                 self.cards[-1].texts.append(data)
+        if self.cards and not includes:
+            self.last_cards[path] = self.cards[-1]
 
     def _included(self, card: Card, path: Path) -> Path:
         # Abaqus looks in the folder of the job. Other programs look beside the file that includes.

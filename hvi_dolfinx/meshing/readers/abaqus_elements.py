@@ -48,6 +48,16 @@ FACES = {
 }
 
 
+def has_no_shape(card: Card) -> bool:
+    """Whether an `*ELEMENT` lists masses, springs or the like."""
+    return bool(re.fullmatch(_WITHOUT_SHAPE, card.required("TYPE").upper()))
+
+
+def is_axisymmetric(card: Card) -> bool:
+    """Whether an `*ELEMENT` lists cells of the section of a body of revolution, such as CAX4."""
+    return bool(re.match(r"(?:CG?|DCC?|AC|COH)AX", card.required("TYPE").upper()))
+
+
 def read_elements(card: Card) -> tuple[np.ndarray, Block] | None:
     """The labels of the elements of an `*ELEMENT`, and the labels of their nodes in Basix's order.
 
@@ -57,9 +67,9 @@ def read_elements(card: Card) -> tuple[np.ndarray, Block] | None:
     Raises:
         InputError: If the type is not supported, or the data does not fit it.
     """
-    name = card.required("TYPE").upper()
-    if re.fullmatch(_WITHOUT_SHAPE, name):
+    if has_no_shape(card):
         return None
+    name = card.required("TYPE").upper()
     cell, width = _shape(name, card)
     numbers = card.integers()
     if len(numbers) % (1 + width):

@@ -52,7 +52,7 @@ def instances(cards: list[Card]) -> list[Instance]:
     """The instances of a deck, and last the deck's own cards, which may refer to them.
 
     Raises:
-        InputError: For a keyword that changes the mesh and is not supported.
+        InputError: For a keyword that changes the mesh and is not supported, or a deck cut short.
     """
     own = Instance("")
     parts: dict[str, Instance] = {}
@@ -75,6 +75,9 @@ def instances(cards: list[Card]) -> list[Instance]:
             current.cards.append(card)
     if current is not own:
         raise cards[-1].error(f"it is cut short inside {current.name}: copy or export it again")
+    ends = [card.keyword for card in cards if card.keyword in ("ASSEMBLY", "ENDASSEMBLY")]
+    if ends[-1:] == ["ASSEMBLY"]:
+        raise cards[-1].error("it is cut short before *END ASSEMBLY: copy or export it again")
     if not placed and len(parts) == 1:  # a part exported without an assembly
         placed = list(parts.values())
     return [*placed, own]

@@ -10,6 +10,7 @@ from hvi_dolfinx.meshing.readers.abaqus_deck import Card
 from hvi_dolfinx.meshing.readers.abaqus_parts import Labels
 
 _LABEL = re.compile(r"[0-9]{1,18}")
+_MOST_WARNINGS = 5
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -32,6 +33,9 @@ class Sets:
         self._members: dict[tuple[str, str], np.ndarray] = {}
         self._spellings: dict[tuple[str, str], tuple[str, str]] = {}
         self._size = 0
+        self._skipped: dict[str, list[int]] = {}  # by instance, the labels of springs and masses
+        self._undefined: dict[tuple[str, str], str] = {}  # the warning about a set, or about a label
+        self._found: set[tuple[str, str]] = set()  # those that other cards refer to
 
     def register(self, instance: str, cards: list[tuple[Card, np.ndarray]], parameter: str) -> Labels:
         """Number the nodes or the elements of an instance, and return their labels.
@@ -50,6 +54,13 @@ class Sets:
                 self.add(instance, card.parameters[parameter], self.count + np.arange(len(each)))
             self.count += len(each)
         return labels
+
+    def skip(self, instance: str, card: Card) -> None:
+        """Note the labels of a card whose elements are not read, which sets may list all the same."""
+        labels = [int(record[0]) for record in card.records() if _LABEL.fullmatch(record[0])]
+        self._skipped.setdefault(instance.upper(), []).extend(labels)
+        if card.parameters.get("ELSET"):
+            self.add(instance, card.parameters["ELSET"], _NOTHING)
 
     def add(self, instance: str, name: str, members: np.ndarray) -> None:
         """Put members in a set, which is made if it is new."""
@@ -70,16 +81,20 @@ class Sets:
             fields = [each for record in card.records() for each in record]
             labels = np.array([each for each in fields if _LABEL.fullmatch(each)], np.int64)
             names = {each for each in fields if not _LABEL.fullmatch(each)}
-            parts = [self._numbers(labels, source), *(self.find(name, source, card) for name in names)]
+            key = (instance.upper(), card.required(card.keyword).upper())
+            parts = [self._numbers(labels, source, card, key)]
+            parts += [self.find(name, source, card) for name in names]
         self.add(instance, card.required(card.keyword), np.concatenate([_NOTHING, *parts]))
 
     def find(self, member: str, instance: str, card: Card) -> np.ndarray:
         """The numbers of a label or a set as `card` names it: that of `instance`, or `Other.member`."""
         prefix, _, rest = member.partition(".")
-        if (instance.upper(), member.upper()) in self._members:
-            return self._members[instance.upper(), member.upper()]
+        key = (instance.upper(), member.upper())
+        self._found.add(key)
+        if key in self._members:
+            return self._members[key]
         if _LABEL.fullmatch(member):
-            return self._numbers(np.array([int(member)]), instance)
+            return self._numbers(np.array([int(member)]), instance, card, key)
         if rest and prefix.upper() in self._labels:
             return self.find(rest, prefix, card)
         raise card.error(f"there is no {self._kind} set {member[:80]} above this line")
@@ -89,10 +104,28 @@ class Sets:
         for key, members in self._members.items():
             yield *self._spellings[key], members
 
-    def _numbers(self, labels: np.ndarray, instance: str) -> np.ndarray:
-        # A label without a member may be that of a spring or a mass.
+    def warnings(self) -> list[str]:
+        """About the first few sets and surfaces that are smaller than they were written.
+
+        An empty set that nothing refers to does no harm, and Gmsh writes one for each group of points.
+        """
+        return [
+            warning
+            for key, warning in self._undefined.items()
+            if key in self._found or len(self._members[key])
+        ][:_MOST_WARNINGS]
+
+    def _numbers(self, labels: np.ndarray, instance: str, card: Card, key: tuple[str, str]) -> np.ndarray:
+        """The numbers of the labels that are defined. Any other leaves a warning under `key`."""
         known, first = self._labels[instance.upper()]
         positions = known.positions(labels)
+        missing = labels[positions < 0]
+        if len(missing) and len(missing := np.setdiff1d(missing, self._skipped.get(instance.upper(), []))):
+            name = card.parameters.get(card.keyword) or card.parameters.get("NAME")
+            self._undefined[key] = (
+                f"{card.place}: {name} lists the {self._kind} {missing[0]}, which is not defined. It is "
+                "left out, so a side or a region may be smaller than was meant"
+            )
         return first + positions[positions >= 0]
 
     def _generated(self, record: list[str], instance: str, card: Card) -> np.ndarray:

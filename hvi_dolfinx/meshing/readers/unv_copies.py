@@ -10,6 +10,8 @@ _NODES = "2411"
 _ELEMENTS = "2412"
 _GROUPS = ("2435", "2452", "2467", "2477")  # one layout, under the numbers of successive releases
 _LAST_BEAM = 32  # elements up to this type have three more numbers, for their cross-section
+# Gmsh writes nine-node quadrilaterals and 27-node hexahedra as linear types, and reads only the corners.
+_MISLABELLED = {(94, 9), (115, 27)}
 _ELEMENT_MEMBER = 8  # the code of an element in a group; a node's is 7
 
 
@@ -37,6 +39,8 @@ def tidied_unv(text: str, path: Path) -> str:
     try:
         labels = _element_labels(datasets[_ELEMENTS])
         groups = _element_groups([line for number in _GROUPS for line in datasets.get(number, [])], labels)
+    except InputError:
+        raise
     except (ValueError, IndexError):
         raise InputError(f"{path} has damaged elements or groups: copy or export it again") from None
     # Gmsh reads Fortran's exponent in 1D+02, but not in 1d+02.
@@ -56,6 +60,11 @@ def _element_labels(lines: list[str]) -> set[int]:
     start = 0
     while start < len(numbers):
         labels.add(int(numbers[start]))
+        if (int(numbers[start + 1]), int(numbers[start + 5])) in _MISLABELLED:
+            raise InputError(
+                f"a universal file has no element of {numbers[start + 5]} nodes: export it with "
+                "Mesh.SecondOrderIncomplete = 1, or as .msh or .med"
+            )
         is_beam = int(numbers[start + 1]) <= _LAST_BEAM
         start += 6 + 3 * is_beam + max(int(numbers[start + 5]), 0)
     if start > len(numbers):

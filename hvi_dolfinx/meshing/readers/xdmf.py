@@ -135,12 +135,18 @@ def _elements(file: _File, grid: xml.Element) -> list[tuple[Block, np.ndarray]]:
     topology = grid.findall("Topology")[0]
     item = grid.findall("Topology/DataItem")[0]
     name = _attribute(topology, "TopologyType", "Type")
+    if _attribute(topology, "Order"):
+        raise InputError("its topology has an Order of its own: write the nodes in XDMF's order")
+    first = _attribute(topology, "BaseOffset", default="0")  # the number of the first node
+    if not (first.isdecimal() and len(first) < 10):
+        raise InputError(f"its BaseOffset is not the number of a node: {_AGAIN}")
     if name.lower() == "mixed":
-        return _unmixed(file.array(item, int).ravel())
+        found = _unmixed(file.array(item, int).ravel())
+        return [(Block(block.cell, block.nodes - int(first)), positions) for block, positions in found]
     if name.lower() not in _CODES:
         raise InputError(f"its topology is '{name}': {_SUPPORTED}")
     _, cell, width = _ELEMENTS[_CODES[name.lower()]]
-    rows = file.array(item, int, width)
+    rows = file.array(item, int, width) - int(first)
     return [(from_vtk_order(cell, rows), np.arange(len(rows)))]
 
 
