@@ -22,7 +22,7 @@ _HOMES = {
     **dict.fromkeys(
         ["Bonding", "Boundary", "Contact", "Diffusion", "Interior", "Memory", "Solid", "Stretch"], "physics"
     ),
-    **dict.fromkeys(["Gradient", "Integral", "State"], "physics"),
+    **dict.fromkeys(["Gradient", "Integral", "Obstacle", "State"], "physics"),
     **dict.fromkeys(
         ["EvolutionProblem", "FormModel", "InequalityProblem", "Result", "StateVariable", "Term"], "problem"
     ),
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
         Integral,
         Interior,
         Memory,
+        Obstacle,
         Solid,
         State,
         Stretch,
@@ -80,6 +81,7 @@ __all__ = [
     "Memory",
     "Mesh",
     "ModelWarning",
+    "Obstacle",
     "Output",
     "OutputError",
     "Result",

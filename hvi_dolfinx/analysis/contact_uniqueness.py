@@ -64,6 +64,8 @@ def examine_contact(problem: Problem) -> Verdict:
             f"friction depends on {_FOLLOWED[contact.friction.followed[0]]} no such condition can be computed"
         )
         return Verdict(None, reason, laws=laws)
+    if contact and contact.obstacles and not contact.obstacles.flat:
+        return Verdict(None, "an obstacle is curved, so the room that it leaves may not be convex", laws=laws)
     bound = problem.knowledge.lower_bound()
     if isinstance(bound, str):
         return Verdict(None, bound, laws=laws)

@@ -14,7 +14,17 @@ from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.parser import VARIABLES, parse
 from hvi_dolfinx.laws.cohesive import LARGEST_OPENING, LARGEST_SLIP
 from hvi_dolfinx.laws.named import FRICTION_LAWS
-from hvi_dolfinx.physics import Bonding, Boundary, Contact, Gradient, Integral, Interior, Memory, Stretch
+from hvi_dolfinx.physics import (
+    Bonding,
+    Boundary,
+    Contact,
+    Gradient,
+    Integral,
+    Interior,
+    Memory,
+    Obstacle,
+    Stretch,
+)
 from hvi_dolfinx.results import Output
 from hvi_dolfinx.solver import Solver
 from hvi_dolfinx.stepping import Time
@@ -35,6 +45,7 @@ _CLASSES: dict[type, Any] = {
     schema.Contact: Contact,
     schema.Bonding: Bonding,
     schema.Memory: Memory,
+    schema.Obstacle: Obstacle,
     schema.State: State,
     schema.Stretch: Stretch,
     schema.Time: Time,

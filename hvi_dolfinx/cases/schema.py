@@ -222,10 +222,18 @@ class Stretch(Table):
     factor: Any
 
 
+class Obstacle(Table):
+    """The value of `obstacle`: a rigid body, and how it moves."""
+
+    shape: Any
+    displacement: list | None = None
+
+
 class Contact(Entry):
     """`[[contact]]`: the contact laws on a side of a solid."""
 
     gap: Any = None
+    obstacle: Obstacle | None = None
     normal: Law | None = None
     friction: Law | None = None
     stretch: Stretch | None = None

@@ -57,6 +57,12 @@ class Facets:
         else:
             self.weights = self._lumped(areas, degree)
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The length of each facet's longest edge from its first vertex."""
+        edges = self.corners[:, 1 : self.mesh.dim] - self.corners[:, :1]
+        return np.linalg.norm(edges, axis=2).max(axis=1)
+
     def _integrated(self, bernstein: bool) -> tuple[np.ndarray, np.ndarray]:
         """The length and the direction of each node's ∫ φ n.
 

@@ -5,6 +5,7 @@ from hvi_dolfinx.physics.entries import Bonding, Boundary, Contact, Gradient, In
 from hvi_dolfinx.physics.solid import Solid
 from hvi_dolfinx.terms.contact_entry import Stretch
 from hvi_dolfinx.terms.entry_state import State
+from hvi_dolfinx.terms.obstacle import Obstacle
 
 __all__ = [
     "Bonding",
@@ -15,6 +16,7 @@ __all__ = [
     "Integral",
     "Interior",
     "Memory",
+    "Obstacle",
     "Solid",
     "State",
     "Stretch",

@@ -23,6 +23,7 @@ class BalancedLoads:
         loads: Gives the load vector as it is assembled.
         unknowns: They know the bodies and their motions.
         constraints: Gives the supports and the contact at a time.
+        turning: The unknowns that an obstacle may hold, in whatever direction.
     """
 
     def __init__(
@@ -30,10 +31,12 @@ class BalancedLoads:
         loads: Callable[[float], np.ndarray],
         unknowns: Unknowns,
         constraints: Callable[[float], Constraints],
+        turning: np.ndarray,
     ) -> None:
         self.loads = loads
         self.unknowns = unknowns
         self.constraints = constraints
+        self.turning = turning
         self.comm = unknowns.comm
         self._unsupported: list[Motions] | None = None  # what the supports leave of each body's motions
 
@@ -46,7 +49,7 @@ class BalancedLoads:
             every = [Motions.of(self.comm, body).unheld(constraints.fixed) for body in self.unknowns.bodies()]
             self._unsupported = [motions for motions in every if motions.count]
         for motions in self._unsupported:
-            free = motions.unheld(constraints.nonsmooth)
+            free = motions.unheld(constraints.nonsmooth | self.turning)
             if not free.count:
                 continue
             gross = total(self.comm, np.abs(load[free.body.unknowns]).sum()) * size_of(self.comm, free.basis)

@@ -79,7 +79,7 @@ class BondingField(Variable[np.ndarray]):
         if not step.length:
             return value
         t = step.start
-        un, ut = self._normal_and_slip(step.x)
+        un, ut = self._normal_and_slip(step.x, t)
         variables = self._at_gauss_points(t) | {"un": un, "ut": ut, "beta": value[:, None]}
         with agreed(self.comm):
             new = value + step.length * self._facet_means(self.rate(variables))
@@ -137,14 +137,20 @@ class BondingField(Variable[np.ndarray]):
         shape = points.shape[:2]
         return {name: value.reshape(shape) if np.ndim(value) else value for name, value in flat.items()}
 
-    def _normal_and_slip(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """un = u·n and ut = |u - un n|, for the unknowns x."""
+    def _normal_and_slip(self, x: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """un = u·n and ut = |u - un n|, for the unknowns x; against an obstacle, at the time t."""
         space = self.contact.nodes.space
         nodal = space.assign(self._u, x).x.array.reshape(-1, space.block)
-        basis, _, _, normals = self.facets.gauss
+        basis, points, _, normals = self.facets.gauss
         u = np.einsum("fqv,fvd->fqd", basis, nodal[self.facets.dofs])
         un = (u * normals).sum(axis=2)
-        ut = np.linalg.norm(u - un[..., None] * normals, axis=2)
+        if surface := self.contact.entries[self.entry].surface:
+            with agreed(self.comm):
+                u = u - surface.travel(t)
+                planes = surface.nearest((points + u).reshape(-1, space.block))
+            un = -planes.distances.reshape(un.shape)
+            normals = planes.normals.reshape(u.shape)
+        ut = np.linalg.norm(u - (u * normals).sum(axis=2, keepdims=True) * normals, axis=2)
         return un, ut
 
     def _facet_means(self, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from hvi_dolfinx.laws import Law
 from hvi_dolfinx.meshing import On
 from hvi_dolfinx.terms.contact_entry import Stretch
 from hvi_dolfinx.terms.entry_state import State
+from hvi_dolfinx.terms.obstacle import Obstacle
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,6 +128,8 @@ class Contact:
         on: The sides, by name or tag.
         within: A condition in x, y and z. Only the facets whose midpoint meets it are taken.
         gap: The rigid limit on the outward displacement `un` (Signorini's condition), or None for no limit.
+        obstacle: A rigid body. `un` is then the depth in it, the slip is relative to it, and the gap is 0
+            unless another is given.
         normal: The pressure as a law in `un` and `beta`. Negative values are glue.
         friction: The size of the tangential stress as a law in `ut`, `un`, `beta` and `pressure`.
         stretch: Makes that friction anisotropic.
@@ -142,6 +145,7 @@ class Contact:
     _: KW_ONLY
     within: Value | None = None
     gap: Value | None = None
+    obstacle: Obstacle | None = None
     normal: Law | None = None
     friction: Law | None = None
     stretch: Stretch | None = None

@@ -120,13 +120,17 @@ class Solid(Model):
             pattern=lambda: pattern_of(space),
             lines=mesh._lines,
             points=space.points,
-            frames=space.restriction,
+            frames=lambda: space.restriction,
             nodal=False,
         )
+        turning = np.zeros(space.size, bool)
+        if contact:
+            turning[contact.nodes.unknowns[contact.nodes.obstacle >= 0]] = True
         residual.loads = BalancedLoads(
             residual.loads,
             unknowns,
             lambda t: contact.constraints(nodal.at(t), t) if contact else nodal.at(t),
+            turning,
         )
         support_names = dict(zip(held, names[: len(held)], strict=True))
         return Problem(
@@ -180,13 +184,14 @@ class Solid(Model):
             name,
             key,
             Facets(mesh, basis.space.V, facets, basis.changes(())),
-            keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch", "slip")}
+            keys={part: f"{key}.{part}" for part in ("normal", "friction", "stretch", "slip", "obstacle")}
             | {"upper": f"{key}.gap"},
-            upper=given.gap,
+            upper=0.0 if given.gap is None and given.obstacle is not None else given.gap,
             normal=given.normal,
             friction=given.friction,
             stretch=given.stretch,
             slip=given.slip,
+            obstacle=given.obstacle,
             state={"normal": (key, given.state)},
             variables={} if given.bonding is None else {"beta": (0.0, 1.0)},
         )

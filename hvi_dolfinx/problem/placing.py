@@ -84,6 +84,10 @@ def placed(terms: Sequence[Term], mesh: Mesh, V: fem.FunctionSpace, prescribed: 
     space = pointwise.space
     gradients = [_on_gradient(site, space) for site in acting_on("gradient")]
     integrals = [_on_integral(site, space) for site in acting_on("integral")]
+    if contact and contact.obstacles and (rows := acting_on("gradient", "integral")):
+        raise InputError(
+            "a term on a gradient or an integral cannot be combined with an obstacle", rows[0].key
+        )
     return replace(pointwise, rows=RowTerms.of(space, gradients, integrals))
 
 
@@ -214,7 +218,9 @@ def _entry(facets: np.ndarray, group: dict[str, Site], bernstein: bool) -> Conta
         law = site.term.law
         if isinstance(law, Law) and law._of_size:  # friction opposes motion in either direction
             law = law._mirrored()
-        entry = replace(entry, normal=law, lower=site.term.lower, upper=site.term.upper)
+        upper = 0.0 if site.term.upper is None and site.term.obstacle is not None else site.term.upper
+        entry = replace(entry, normal=law, lower=site.term.lower, upper=upper, obstacle=site.term.obstacle)
+        entry.keys["obstacle"] = f"{site.key}.obstacle"
         entry.keys.update(normal=f"{site.key}.law", lower=f"{site.key}.lower", upper=f"{site.key}.upper")
         entry.state["normal"] = (site.key, site.term.state)
         entry.multipliers["normal"] = site.name
@@ -241,5 +247,9 @@ def _require_apart(nodal: list[NodalTerm], sizes: SizeTerms | None, contact: Con
     for term in nodal:
         if anywhere(sizes.comm, np.isin(term.unknowns, sizes.vectors).any()):
             raise InputError("a term on a component cannot share nodes with one on the size", term.key)
-    if contact and contact.friction.on_discs:
+    if contact is None:
+        return
+    if contact.friction.on_discs or (
+        contact.nodes.dim == 3 and contact.obstacles and any(contact.friction.laws)
+    ):
         raise InputError("a term on a size cannot be combined with one on the slip in 3D", on_sizes[0].key)

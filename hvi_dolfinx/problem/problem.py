@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from hvi_dolfinx.stepping.system import State, Stepper
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.lagging import CoupledFriction
 from hvi_dolfinx.terms.nodal import NodalTerms
+from hvi_dolfinx.terms.obstacle_rounds import ObstacleRounds
 from hvi_dolfinx.terms.rows import RowTerms
 from hvi_dolfinx.terms.size import SizeTerms
 from hvi_dolfinx.terms.state import Step, Variable
@@ -90,6 +91,13 @@ class Problem:
     cut_caveat: str = ""
     knowledge: Knowledge = Knowledge()
 
+    def __post_init__(self) -> None:
+        self._rounds: ObstacleRounds | None = None
+        if self.contact and (obstacles := self.contact.obstacles):
+            self._rounds = ObstacleRounds(self.contact, obstacles)
+            self.unknowns = obstacles.as_turned(self.unknowns)
+            self.constant = self.constant and obstacles.flat
+
     @property
     def space(self) -> Space:
         """The unknowns x."""
@@ -129,6 +137,14 @@ class Problem:
 
     def solve(self, solver: InclusionSolver, operator: Operator, t: float, x: np.ndarray) -> Solution:
         """Solve operator + constraints(t) ∋ 0 from x."""
+        if self._rounds is None:
+            return self._solve_as_placed(solver, t, operator, x)
+        self.residual.prepare(t)  # a user's `update` may move the obstacles
+        return self._rounds.solve(solver, operator, t, x, partial(self._solve_as_placed, solver, t))
+
+    def _solve_as_placed(
+        self, solver: InclusionSolver, t: float, operator: Operator, x: np.ndarray
+    ) -> Solution:
         if self.contact and self.contact.coupled:
             return CoupledFriction(solver, operator, self.contact, self._without_contact(t), t, x).solve()
         return solver.solve(operator, self.constraints(t), x)
@@ -139,7 +155,8 @@ class Problem:
         iterated = bool(self.contact and self.contact.coupled)
         if self.time is None or self.mass_form is None:
             start_differs = any(each.in_matrix for each in self.variables)
-            return Quasistatic(self, self.time, self.options, iterated, start_differs)
+            turning = self._rounds is not None and not self._rounds.planes.flat
+            return Quasistatic(self, self.time, self.options, iterated, start_differs, turning)
         tableau = self.time._tableau
         if tableau is None and (self.contact or self.sizes):
             raise InputError("terms on a normal, a slip or a size need an implicit scheme", "time.scheme")
@@ -151,6 +168,8 @@ class Problem:
             raise InputError(
                 f"friction {self.contact.friction.peculiarity} needs backward Euler", "time.scheme"
             )
+        if self._rounds and tableau is not None and len(tableau.b) > 1:
+            raise InputError("an obstacle needs backward Euler", "time.scheme")
         return stepper_for(self, self.time, self.options)
 
     def given_state(self, t: float) -> State:
@@ -165,15 +184,20 @@ class Problem:
         if self.mass_form is None:
             return self.attempt(given, given.time, 0.0)
         self.load(given)
-        bounds = self.constraints(given.time)
-        inside = np.where(self.nodal.prescribed, given.x, bounds.projected(given.x))
+
+        def project(x: np.ndarray) -> np.ndarray:
+            bounds = self.constraints(given.time)
+            return np.where(self.nodal.prescribed, x, bounds.projected(x))
+
+        inside = self._rounds.projected(given.x, given.time, project) if self._rounds else project(given.x)
         moved = largest(self.mesh.comm, np.abs(inside - given.x))
         if moved > 1e-12 * largest(self.mesh.comm, np.abs(inside)):
             warn(
                 self.mesh.comm,
                 f"time.initial lies outside the bounds by up to {moved:.3g}, and was projected onto them",
             )
-        return State(0, given.time, inside, given.variables)
+        values = {each.name: each.started(given.variables[each.name]) for each in self.variables}
+        return State(0, given.time, inside, values)
 
     def attempt(self, state: State, t: float, dt: float) -> State:
         """The certified state at the time t, which is dt after this one. Raises ConvergenceError otherwise.

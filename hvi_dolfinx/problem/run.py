@@ -170,7 +170,7 @@ class Run:
         with np.errstate(all="ignore"):
             result = solution.smooth_energy()
             with agreed(self.comm):
-                potential = solution.constraints.potential(solution.x)
+                potential = solution.constraints.potential((solution.turned or solution).x)
             result += float(total(self.comm, potential))
         return result if np.isfinite(result) else None
 

@@ -47,6 +47,11 @@ class Site:
             raise InputError('this is for a term that acts on the "slip"', f"{key}.slip")
         if term.stretch is not None and term.acts_on != "slip":
             raise InputError('this is for a term that acts on the "slip"', f"{key}.stretch")
+        if term.obstacle is not None and term.acts_on != "normal":
+            raise InputError(
+                'this is for a term on the "normal"; one on the "slip" of the same facets shares it',
+                f"{key}.obstacle",
+            )
         if term.state is not None and term.acts_on in ("gradient", "integral"):
             raise InputError(f'a term on the "{term.acts_on}" has no nodes to keep it at', f"{key}.state")
         with under(f"{key}.measure"):

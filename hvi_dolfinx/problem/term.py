@@ -9,6 +9,7 @@ import ufl
 from hvi_dolfinx.laws import Law
 from hvi_dolfinx.terms.contact_entry import Stretch
 from hvi_dolfinx.terms.entry_state import State
+from hvi_dolfinx.terms.obstacle import Obstacle
 
 ACTS_ON = ("value", "normal", "slip", "size", "gradient", "integral")
 
@@ -27,6 +28,8 @@ class Term:
         acts_on: What B u is: the "value" of a scalar; the "size" of a vector, which is its length; for a
             vector on `ds`, its outward "normal" component, or the length of the rest, the "slip"; on `dx`,
             the length of the "gradient"; or the "integral" of a scalar, which takes bounds only.
+        obstacle: For a "normal", a rigid body. B u is then the depth in it, and `upper` is 0 unless it is
+            given. A term on the slip of the same facets acts against it too.
         stretch: For a "slip", makes the friction anisotropic.
         slip: For a "slip", what friction opposes: the "total" one, or with "rate" the sliding of each step.
         state: Variables at the nodes, by name, for the law and the bounds. They may follow `u`, which is B u,
@@ -41,6 +44,7 @@ class Term:
     component: int | tuple[int, ...] | None = None
     name: str | None = None
     acts_on: str = "value"
+    obstacle: Obstacle | None = None
     stretch: Stretch | None = None
     slip: str = "total"
     state: Mapping[str, State] | None = None

@@ -65,7 +65,7 @@ class Grids:
             coarser = [_thinned(line, 1.3 * width) for line in lines]
             if _node_count(coarser) < 0.7 * _node_count(lines):
                 lines = coarser
-                levels.append(_level(unknowns, points, lines, None if levels else unknowns.frames))
+                levels.append(_level(unknowns, points, lines, None if levels else unknowns.frames()))
                 points = points[levels[-1].kept]
         return levels
 

@@ -44,6 +44,7 @@ class Solution:
         stable: Whether x is a local minimiser of the energy; None if there is no energy.
         smooth_energy: Gives the energy of F and of any terms on rows. Collective.
         row_multipliers: Those of the terms on rows, if there are any.
+        turned: If the constraints are on other unknowns than x, the solution in those.
     """
 
     x: np.ndarray
@@ -55,6 +56,7 @@ class Solution:
     stable: bool | None = None
     smooth_energy: Callable[[], float] = float
     row_multipliers: RowMultipliers | None = None
+    turned: "Solution | None" = None
 
 
 class InclusionSolver:
@@ -289,7 +291,6 @@ class InclusionSolver:
 
     def _forget(self, constraints: Constraints) -> None:
         forget_cached(constraints, *constraints.every_law, *filter(None, [constraints.discs]))
-        forget_cached(*(term.law for term in constraints.lengths))
         forget_cached(*(term.law for term in constraints.lengths))
         self._regularized = None
         self._paths.reset()

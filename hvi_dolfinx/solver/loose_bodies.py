@@ -23,16 +23,19 @@ class LooseBodies:
         self.unknowns = unknowns
         self.comm = unknowns.comm
         self._fixed: np.ndarray | None = None
+        self._bodies: list[Body] = []
         self._candidates: list[Body] = []  # those that the prescribed values leave a motion
         self._matrix: Matrix | None = None
         self._motions: list[Motions] = []
 
     def __call__(self, operator: Operator, x: np.ndarray, fixed: np.ndarray) -> list[Motions]:
         """The motions of each loose body, for the Jacobian at x with the `fixed` unknowns prescribed."""
-        if self._fixed is None or differ(self.comm, fixed, self._fixed):
+        bodies = self.unknowns.bodies()
+        turned = bool(bodies) and bodies is not self._bodies
+        if self._fixed is None or turned or differ(self.comm, fixed, self._fixed):
             self._fixed = fixed
             self._matrix = None
-            bodies = self.unknowns.bodies()
+            self._bodies = bodies
             self._candidates = [body for body in bodies if Motions.of(self.comm, body).unheld(fixed).count]
         if not self._candidates:
             return []

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from hvi_dolfinx.parallel import called
 from hvi_dolfinx.solver.algebra import EPS, Matrix, dot, times
@@ -41,10 +42,10 @@ class Unknowns:
         block: The unknowns of one node, which are numbered together.
         degree: The highest polynomial degree.
         convex: Whether the Jacobian is known to have no direction of negative curvature.
-        bodies: Gives the connected pieces.
+        bodies: Gives the connected pieces, as the same list for as long as their motions stay the same.
         pattern: Gives irregular values in [-1, 1] that do not depend on the ranks, to break ties with.
-        lines, points, frames: On a tensor grid: its lines, the owned nodes, and the map from Cartesian
-            components.
+        lines, points, frames: On a tensor grid: its lines, the owned nodes, and what gives the map from
+            Cartesian components.
         nodal: Whether laws and bounds act on the values at the nodes, so that a coarser grid can have them
             too.
         splits: In a mixed space, the number of each owned unknown's sub-space.
@@ -62,7 +63,7 @@ class Unknowns:
     pattern: Callable[[], np.ndarray] = field(kw_only=True)
     lines: list[np.ndarray] | None = field(default=None, kw_only=True)
     points: np.ndarray | None = field(default=None, kw_only=True)
-    frames: Matrix | None = field(default=None, kw_only=True)
+    frames: Callable[[], PETSc.Mat | None] = field(default=lambda: None, kw_only=True)
     nodal: bool = field(default=True, kw_only=True)
     splits: np.ndarray | None = field(default=None, kw_only=True)
     split_names: tuple[str, ...] | None = field(default=None, kw_only=True)

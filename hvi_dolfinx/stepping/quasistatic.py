@@ -14,10 +14,17 @@ class Quasistatic:
         options: The solver's.
         iterated: A step takes several solves with one matrix.
         start_differs: The static start, of length 0, has another matrix than the steps.
+        turning: The matrix changes within a step.
     """
 
     def __init__(
-        self, system: System, time: Time | None, options: Solver, iterated: bool, start_differs: bool
+        self,
+        system: System,
+        time: Time | None,
+        options: Solver,
+        iterated: bool,
+        start_differs: bool,
+        turning: bool,
     ) -> None:
         self.system = system
         self.options = options
@@ -27,7 +34,7 @@ class Quasistatic:
             system.unknowns,
             options,
             repeated=repeated,
-            constant=system.constant or time is None,
+            constant=system.constant or (time is None and not turning),
             evolving=time is not None,
         )
 

@@ -11,6 +11,7 @@ from hvi_dolfinx.errors import InputError
 from hvi_dolfinx.expressions.convert import SPACE_TIME
 from hvi_dolfinx.expressions.tree import located, restricted
 from hvi_dolfinx.fem.nodal_values import Converter, LiveValues, NodalValues
+from hvi_dolfinx.laws import Law
 from hvi_dolfinx.parallel import agreed, anywhere
 from hvi_dolfinx.solver import Constraints, NodalLaw, Solution
 from hvi_dolfinx.solver.algebra import lengths
@@ -20,7 +21,9 @@ from hvi_dolfinx.terms.checks import checked_law, require_sound
 from hvi_dolfinx.terms.contact_entry import ContactEntry
 from hvi_dolfinx.terms.contact_nodes import ContactNodes
 from hvi_dolfinx.terms.entry_state import EntryState
+from hvi_dolfinx.terms.frames import Pose
 from hvi_dolfinx.terms.friction import Friction, PlacedLaw, Springs
+from hvi_dolfinx.terms.obstacle_planes import ObstaclePlanes
 from hvi_dolfinx.terms.side_maps import NormalMap
 
 _OBSERVABLE = ("un", "ut", "vt", "pressure", "friction", "multiplier")  # by a state variable
@@ -66,8 +69,7 @@ class ContactTerms:
     Attributes:
         states: For each entry, its state variables at its corners.
         bounds: For each entry, its "lower" and "upper" bound at its corners, if it has them.
-        keys: That of each law in the constraints, in their order.
-        coupled: Whether the friction is more than such laws can state.
+        obstacles: The planes that stand for the entries' rigid obstacles, if they have any.
         pressure, tractions: Those of the loaded state.
     """
 
@@ -84,12 +86,14 @@ class ContactTerms:
         self.states = [self._state(k) for k in range(len(entries))]
         self.bounds = [self._bounds(k, converter) for k in range(len(entries))]
         self.friction = Friction(nodes, entries, self.normal_map, [each.rules for each in self.states])
-        self.coupled = bool(self.friction.followed) or self.friction.irregular
-        self._normal_laws: list[PlacedLaw] = []
-        for k in range(len(entries)):
-            self._place_normal_law(k)
-        self.keys = [each.key for each in self._normal_laws + self.friction.on_lines]
-        self.keys += ["contact"] * self.friction.irregular + [each.key for each in self.friction.on_discs]
+        self._normal_forms = [self._normal_law(k) for k in range(len(entries))]
+        self._place_normal_laws()
+        self.obstacles: ObstaclePlanes | None = None
+        if any(entry.surface for entry in entries):
+            converters = [
+                converter(nodes.unknowns[nodes.side[nodes.entry == k], 0]) for k in range(len(entries))
+            ]
+            self.obstacles = ObstaclePlanes(nodes, entries, converters)
         for entry in entries:
             entry.require_readable(nodes.vectors.V)
         used = self.friction.variables.union(*(entry.normal._variables for entry in entries if entry.normal))
@@ -101,6 +105,27 @@ class ContactTerms:
         names = dict.fromkeys(name for entry in entries for name in entry.variables)
         self._by_facet = {name: [np.zeros(len(entry.facets.keys)) for entry in entries] for name in names}
         self._by_corner: dict[str, np.ndarray] = {}
+
+    @property
+    def keys(self) -> list[str]:
+        """That of each law in the constraints, in their order."""
+        friction = self.friction
+        result = [each.key for each in self._normal_laws + friction.on_lines]
+        return result + ["contact"] * friction.irregular + [each.key for each in friction.on_discs]
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the friction is more than the constraints' laws can state."""
+        return bool(self.friction.followed) or self.friction.irregular
+
+    def place(self, pose: Pose) -> None:
+        """State the constraints in the unknowns of this pose from now on."""
+        if pose is self.nodes.pose:
+            return
+        self.nodes.place(pose)
+        self.normal_map = NormalMap(self.nodes)
+        self.friction.place(self.normal_map)
+        self._place_normal_laws()
 
     def _state(self, k: int) -> EntryState:
         nodes = self.nodes
@@ -133,24 +158,27 @@ class ContactTerms:
             if value is not None
         }
 
-    def _place_normal_law(self, k: int) -> None:
+    def _normal_law(self, k: int) -> list[Law]:
+        """An entry's normal law: in un itself, and in an unknown with which un rises, or falls."""
         entry = self.entries[k]
         if entry.normal is None:
-            return
+            return []
         key = entry.keys["normal"]
         variables = ("un", *entry.variables, *self.states[k].rules, "u", *SPACE_TIME)
         law = checked_law(self.comm, entry.normal, variables, key)
         if "un" in law._variables:
             raise InputError("a normal law has one argument, u or un, on which its breaks cannot depend", key)
+        return [law, law._stretched(1), law._stretched(-1)]
+
+    def _place_normal_laws(self) -> None:
         normal = self.normal_map
-        for form, sides in (
-            (law, normal.plain),
-            (law._stretched(1), (normal.rate > 0) & ~normal.plain),
-            (law._stretched(-1), normal.rate < 0),
-        ):
-            corners = np.flatnonzero((self.nodes.entry == k) & sides[self.nodes.side])
-            if anywhere(self.comm, len(corners)):
-                self._normal_laws.append(PlacedLaw(key, form, corners))
+        kinds = (normal.plain, (normal.rate > 0) & ~normal.plain, normal.rate < 0)
+        self._normal_laws: list[PlacedLaw] = []
+        for k, forms in enumerate(self._normal_forms):
+            for form, sides in zip(forms, kinds, strict=False):
+                corners = np.flatnonzero((self.nodes.entry == k) & sides[self.nodes.side])
+                if anywhere(self.comm, len(corners)):
+                    self._normal_laws.append(PlacedLaw(self.entries[k].keys["normal"], form, corners))
 
     def load(self, name: str, entry: int, values: np.ndarray) -> None:
         """Give a state variable its value on each facet of an entry. Not collective."""
@@ -181,6 +209,15 @@ class ContactTerms:
             for side, bound in bounds.items():
                 result[side][self.nodes.entry == k] = bound(t)
         return result["lower"], result["upper"]
+
+    def side_limits(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each side, the tightest of its corners' `limits`."""
+        lower_limits, upper_limits = self.limits(t)
+        least = np.full(len(self.pressure), -np.inf)
+        most = np.full(len(self.pressure), np.inf)
+        np.maximum.at(least, self.nodes.side, lower_limits)
+        np.minimum.at(most, self.nodes.side, upper_limits)
+        return least, most
 
     def constraints(
         self, others: Constraints, t: float, lagged: Mapping[str, np.ndarray] | None = None
@@ -244,11 +281,7 @@ class ContactTerms:
     def _tightened(self, others: Constraints, centre: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of all unknowns, with those that the limits on un give."""
         normal = self.normal_map
-        lower_limits, upper_limits = self.limits(t)
-        least = np.full(len(centre), -np.inf)
-        most = np.full(len(centre), np.inf)
-        np.maximum.at(least, self.nodes.side, lower_limits)
-        np.minimum.at(most, self.nodes.side, upper_limits)
+        least, most = self.side_limits(t)
         # The values of the unknowns at which un meets its limits.
         self._at_least = centre + least / normal.divisor
         self._at_most = centre + most / normal.divisor
@@ -262,6 +295,7 @@ class ContactTerms:
 
     def tractions_of(self, solution: Solution) -> Tractions:
         """Those of a solution of the constraints last made."""
+        solution = solution.turned or solution
         with agreed(self.comm):
             return self._tractions(solution.constraints, solution.x, solution.force)
 
@@ -290,7 +324,7 @@ class ContactTerms:
             tangential[placed.corners] = np.abs(signed)
             np.add.at(resistance[:, 0], slips, nodes.weights[placed.corners] * signed)
 
-        vectors = slip.vectors(x, friction.sliding.start)
+        vectors = slip.vectors(x, friction.start)
         forces = np.einsum("sk,skd->sd", resistance, slip.directions)
         if self._springs is not None and slip.irregular.any():
             forces[slip.irregular] = self._springs.forces[slip.irregular]

@@ -16,9 +16,10 @@ from hvi_dolfinx.expressions.tree import COORDINATES, live, located
 from hvi_dolfinx.fem.facets import Facets
 from hvi_dolfinx.fem.nodal_values import require_readable
 from hvi_dolfinx.laws import Law
-from hvi_dolfinx.parallel import agreed, anywhere
+from hvi_dolfinx.parallel import agreed, anywhere, smallest
 from hvi_dolfinx.terms.checks import in_shear
 from hvi_dolfinx.terms.entry_state import Declaration
+from hvi_dolfinx.terms.obstacle import Obstacle, Surface
 
 _MOST_ANISOTROPIC = 1e6  # its square must stand out from rounding
 
@@ -47,7 +48,8 @@ class ContactEntry:
     Attributes:
         name: Labels its results.
         key: Names it in messages.
-        keys: The same for each of `lower`, `upper`, `normal`, `friction`, `stretch` and `slip` that is given.
+        keys: The same for each of `lower`, `upper`, `normal`, `friction`, `stretch`, `slip` and `obstacle`.
+        obstacle: The rigid body that the normal component and the slip are measured against, if any.
         slip: What friction opposes: the "total" tangential displacement, or its "rate".
         variables: The range of each state variable that the laws may use. It has a value for each facet.
         state: For "normal" and "friction": the key of the user's entry or term, and its `state`.
@@ -64,6 +66,7 @@ class ContactEntry:
     friction: Law | None = None
     stretch: Stretch | None = None
     slip: str = "total"
+    obstacle: Obstacle | None = None
     variables: dict[str, tuple[float, float]] = field(default_factory=dict)
     state: dict[str, tuple[str, Any]] = field(default_factory=dict)
     multipliers: dict[str, Any] = field(default_factory=dict)
@@ -83,6 +86,15 @@ class ContactEntry:
             if not isinstance(self.slip, str):
                 raise InputError('expected "total" or "rate"')
             return resolve("kind of slip", self.slip, ("total", "rate")) == "rate"
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """That of the obstacle. Collective."""
+        if self.obstacle is None:
+            return None
+        mesh = self.facets.mesh
+        width = smallest(mesh.comm, self.facets.widths)
+        return Surface(mesh.comm, self.obstacle, mesh.dim, width, self.keys["obstacle"])
 
     @cached_property
     def shear(self) -> Law | None:
@@ -106,7 +118,9 @@ class ContactEntry:
 
     @property
     def sealed(self) -> bool:
-        """Whether the bounds are both the number 0."""
+        """Whether the bounds are both the number 0, and so hold the normal unknown at 0."""
+        if self.obstacle is not None:
+            return False
         return all(isinstance(each, int | float) and each == 0 for each in (self.lower, self.upper))
 
     def require_readable(self, V: fem.FunctionSpace) -> None:

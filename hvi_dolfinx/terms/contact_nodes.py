@@ -13,7 +13,16 @@ from hvi_dolfinx.fem.space import Space, global_dofs
 from hvi_dolfinx.parallel import agreed, anywhere, warn
 from hvi_dolfinx.solver.algebra import deliver
 from hvi_dolfinx.terms.contact_entry import ContactEntry
-from hvi_dolfinx.terms.frames import SEVERAL_SLOTS, build_frames, group_sides, side_axes
+from hvi_dolfinx.terms.frames import (
+    SEVERAL_SLOTS,
+    TANGENT,
+    Frames,
+    Pose,
+    SideAxes,
+    build_frames,
+    group_sides,
+    side_axes,
+)
 
 _SIDES_PER_NODE = 16  # more than a node can have; checkpoints depend on this number
 
@@ -23,6 +32,7 @@ class ContactNodes:
 
     A *corner* is one facet at one of its nodes: an entry of the nodal quadrature, with that facet's
     state. A *side* joins a node's corners that have nearly one normal. A *node* has a frame.
+    Against an obstacle, a side joins all the corners of a node that have this obstacle.
 
     Args:
         plain: The unknowns before the nodes are turned.
@@ -32,12 +42,14 @@ class ContactNodes:
         prescribed: Flags the unknowns that have a Dirichlet condition.
 
     Attributes:
-        space: The unknowns, with each contact node turned into its frame.
+        space: The unknowns, with each contact node turned into its frame at `rest`.
+        rest, pose: The frames before any obstacle is placed, and the present ones.
         vectors: V, with its own degrees of freedom as unknowns.
-        nodes, dofs, prescribed, frames: For each node: its number in V, its unknowns, which of its Cartesian
-            components are prescribed, and its frame.
-        side_node, unknowns, area, normals, has_friction, stretch, axes: For each side: its node, that node's
-            unknowns, its weight and unit normal, whether friction acts, and how its slip is stretched.
+        nodes, dofs, prescribed: For each node: its number in V, its unknowns, and which of its Cartesian
+            components are prescribed.
+        side_node, unknowns, area, facet_normals, has_friction, stretch, obstacle: For each side: its node,
+            that node's unknowns, its weight, its facets' mean normal, whether friction acts, how its slip is
+            stretched, and the number of the first entry with its obstacle, or -1.
         side, corner_nodes, entry, weights, points: For each corner: its side, its node in V, the number of
             its entry, its weight and its position.
     """
@@ -63,32 +75,92 @@ class ContactNodes:
         self.nodes, node = np.unique(owned_nodes, return_inverse=True)
         self.dofs = dofs[self.nodes]
         self.prescribed = prescribed[self.dofs]
-        labels = np.column_stack([node, group_sides(node, self.entry, normals)])
-        sides, self.side = np.unique(labels, axis=0, return_inverse=True)
+        obstacle = _obstacle_numbers(entries)[self.entry]
+        groups = np.zeros(len(node), int)
+        fixed = obstacle < 0
+        groups[fixed] = group_sides(node[fixed], self.entry[fixed], normals[fixed])
+        sides, self.side = np.unique(np.column_stack([node, obstacle, groups]), axis=0, return_inverse=True)
         self.side_node = sides[:, 0]
+        self.obstacle = sides[:, 1]
         self.unknowns = self.dofs[self.side_node]
         self.corner_nodes = self.nodes[node]
 
         # Two entries on one facet add their laws, but it has its area only once.
         _, first, place = np.unique(
-            np.column_stack([node, facet_keys]), axis=0, return_index=True, return_inverse=True
+            np.column_stack([self.side, facet_keys]), axis=0, return_index=True, return_inverse=True
         )
         areas = np.zeros(len(node))
         areas[first] = self.weights[first]
         self.area = self.by_side(areas)
-        self.normals = np.column_stack([self.by_side(areas * each) for each in normals.T])
-        self.normals /= np.linalg.norm(self.normals, axis=1, keepdims=True)
+        self.facet_normals = np.column_stack([self.by_side(areas * each) for each in normals.T])
+        self.facet_normals /= np.linalg.norm(self.facet_normals, axis=1, keepdims=True).clip(1e-300)
         with_friction = np.array([entry.friction is not None for entry in entries])[self.entry]
         self.has_friction = self.by_side(with_friction) > 0
-        self.stretch, grains = self._stretches(entries, with_friction, place)
+        self.stretch, self._metric = self._stretches(entries, with_friction, place)
 
-        self.frames = build_frames(self.prescribed, self.side_node, sides[:, 1], self.normals, grains)
-        self.axes = side_axes(self.frames, self.side_node, self.normals, self.stretch)
+        self._hints: np.ndarray | None = None
+        self.rest = self.posed(self.facet_normals * (self.obstacle < 0)[:, None], self._side_numbers())
+        self.pose = self.rest
         self._require_resolved(entries)
-        turned = Space(
-            plain.V, self._turning(plain, self.frames.inverse), self._turning(plain, self.frames.rows)
-        )
+        self._plain = plain
+        turned = Space(plain.V, self.by_node(self.frames.inverse), self.by_node(self.frames.rows))
         self.space = plain.followed_by(turned)
+
+    @property
+    def normals(self) -> np.ndarray:
+        """Those of the present pose."""
+        return self.pose.normals
+
+    @property
+    def frames(self) -> Frames:
+        """Those of the present pose."""
+        return self.pose.frames
+
+    @property
+    def axes(self) -> SideAxes:
+        """Those of the present pose."""
+        return self.pose.axes
+
+    def posed(self, normals: np.ndarray, ranks: np.ndarray) -> Pose:
+        """The pose for these normals, which each node takes in the order of `ranks`. Not collective."""
+        grains = np.zeros(normals.shape)
+        if self._metric is not None:
+            # In the tangent plane, either principal direction makes the two stretched tangents orthogonal.
+            projection = np.eye(self.dim) - normals[:, :, None] * normals[:, None, :]
+            grains = np.linalg.eigh(projection @ self._metric @ projection)[1][:, :, -1]
+            grains *= (self.has_friction & normals.any(axis=1))[:, None]
+        frames = build_frames(self.prescribed, self.side_node, ranks, normals, grains, self._hints)
+        axes = side_axes(frames, self.side_node, normals, self.stretch)
+        return Pose(normals, frames, axes, np.zeros(len(normals)))
+
+    def place(self, pose: Pose) -> None:
+        """Make this the present pose. Later ones keep near its tangents, so that old factors still serve."""
+        self.pose = pose
+        turning = np.bincount(self.side_node, self.obstacle >= 0) > 0
+        self._hints = pose.frames.rows * ((pose.frames.kinds == TANGENT) & turning[:, None])[:, :, None]
+
+    def change(self, pose: Pose) -> np.ndarray:
+        """For each node, the matrix that takes its unknowns at rest to those of a pose. Not collective."""
+        result = pose.frames.rows @ self.rest.frames.inverse
+        node, row = np.nonzero((pose.frames.rows == self.rest.frames.rows).all(axis=2))
+        result[node, row] = np.eye(self.dim)[row]  # without rounding
+        return result
+
+    def cartesian(self, x: np.ndarray) -> np.ndarray:
+        """For each side, the vector of its node, from the unknowns x at rest. Not collective."""
+        return np.einsum("sdr,sr->sd", self.rest.frames.inverse[self.side_node], x[self.unknowns])
+
+    def relative(self, x: np.ndarray, travel: np.ndarray | None) -> np.ndarray:
+        """For each side, u less the `travel` of its obstacle, in its present frame. Not collective."""
+        if self.pose is self.rest:
+            return x[self.unknowns]
+        return self.framed(self.cartesian(x)) - self.framed(travel)
+
+    def framed(self, vectors: np.ndarray | None) -> np.ndarray:
+        """A Cartesian vector for each side, or None for zeros, in its present frame. Not collective."""
+        if vectors is None:
+            return np.zeros(self.unknowns.shape)
+        return np.einsum("srd,sd->sr", self.frames.rows[self.side_node], vectors)
 
     def _gather_corners(self, entries: Sequence[ContactEntry]) -> tuple[np.ndarray, np.ndarray]:
         """Send each corner to the owner of its node. Returns the node and the facet's key of each arrival."""
@@ -111,18 +183,18 @@ class ContactNodes:
 
     def _stretches(
         self, entries: Sequence[ContactEntry], with_friction: np.ndarray, place: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each side, the symmetric matrix that stretches its slip, and a principal tangent of it, or 0.
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """For each side, the symmetric matrix that stretches its slip; and its square, if any entry has one.
 
         Args:
             entries: As for the class.
             with_friction: Flags the corners whose entry has a friction law.
-            place: For each corner, a number that it shares with those of the same facet and node.
+            place: For each corner, a number that it shares with those of the same facet and side.
         """
         count = len(self.side_node)
         identity = np.tile(np.eye(self.dim), (count, 1, 1))
         if all(entry.stretch is None for entry in entries):
-            return identity, np.zeros((count, self.dim))
+            return identity, None
         metrics = self._to_owners([entry.slip_metric() for entry in entries])
         weights = self.weights * with_friction
 
@@ -143,15 +215,15 @@ class ContactNodes:
             warn(self.comm, "where entries with different stretches meet, the nodes take the mean of them")
         metric = np.where(self.has_friction[:, None, None], means(self.side), identity)
         values, vectors = np.linalg.eigh(metric)
-        root = (vectors * np.sqrt(values)[:, None, :]) @ vectors.transpose(0, 2, 1)
-        # In the tangent plane, either principal direction makes the two stretched tangents orthogonal.
-        projection = identity - self.normals[:, :, None] * self.normals[:, None, :]
-        grains = np.linalg.eigh(projection @ metric @ projection)[1][:, :, -1]
-        return root, grains * self.has_friction[:, None]
+        return (vectors * np.sqrt(values)[:, None, :]) @ vectors.transpose(0, 2, 1), metric
 
     def _require_resolved(self, entries: Sequence[ContactEntry]) -> None:
         """Refuse the nodes at which a frame cannot hold all the conditions."""
         with agreed(self.comm):
+            if (self._side_numbers() >= _SIDES_PER_NODE).any():
+                raise InputError(
+                    "too many obstacles act on one node: part their sides with `within`", "contact"
+                )
             if (crowded := (self.axes.normal_slot == SEVERAL_SLOTS)[self.side]).any():
                 i = int(np.argmax(crowded))
                 raise InputError(
@@ -173,7 +245,7 @@ class ContactNodes:
         """The sum over each side's corners. Not collective."""
         return np.bincount(self.side, values, len(self.side_node)).astype(float)
 
-    def side_means(self, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def side_means(self, values: np.ndarray, counted: np.ndarray | bool) -> np.ndarray:
         """The weighted mean over each side's corners that are `counted`, or 0. Not collective."""
         weights = self.weights * counted
         return self.by_side(weights * values) / self.by_side(weights).clip(1e-300)
@@ -190,14 +262,24 @@ class ContactNodes:
 
     def side_keys(self) -> np.ndarray:
         """A number for each side that is the same on any number of ranks."""
-        number = np.arange(len(self.side_node)) - np.searchsorted(self.side_node, self.side_node)
-        return self.vectors.node_keys[self.nodes[self.side_node]] * _SIDES_PER_NODE + number
+        return self.vectors.node_keys[self.nodes[self.side_node]] * _SIDES_PER_NODE + self._side_numbers()
 
-    def _turning(self, plain: Space, matrices: np.ndarray) -> PETSc.Mat:
-        """The identity, but for one of these matrices at each node."""
+    def _side_numbers(self) -> np.ndarray:
+        """The number of each side among those of its node."""
+        return np.arange(len(self.side_node)) - np.searchsorted(self.side_node, self.side_node)
+
+    def by_node(self, matrices: np.ndarray, elsewhere: float = 1.0) -> PETSc.Mat:
+        """A multiple of the identity, but for one of these matrices at each node."""
+        plain = self._plain
         first = plain.V.dofmap.index_map.local_range[0] * plain.block
         others = np.setdiff1d(np.arange(plain.owned), self.dofs)
         rows = np.r_[others, self.dofs.repeat(self.dim)]
         columns = np.r_[others, np.tile(self.dofs, self.dim).ravel()] + first
-        values = np.r_[np.ones(len(others)), matrices.ravel()]
+        values = np.r_[np.full(len(others), elsewhere), matrices.ravel()]
         return plain.square_matrix(rows, columns, values)
+
+
+def _obstacle_numbers(entries: Sequence[ContactEntry]) -> np.ndarray:
+    """For each entry, the first that has the same obstacle; -1 if it has none."""
+    identities = [entry.surface and entry.surface.identity for entry in entries]
+    return np.array([-1 if each is None else identities.index(each) for each in identities])

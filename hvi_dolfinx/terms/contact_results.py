@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from hvi_dolfinx.expressions.tree import COORDINATES, restricted
 from hvi_dolfinx.laws import Law
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import maxima, total
 from hvi_dolfinx.solver.algebra import lengths
 from hvi_dolfinx.terms.contact import ContactTerms
 from hvi_dolfinx.terms.traces import Trace
@@ -82,7 +82,7 @@ def corner_forces(terms: ContactTerms) -> np.ndarray:
 
 
 def contact_totals(terms: ContactTerms) -> dict[str, float]:
-    """Each entry's net force on the body, and the size of the set that presses. Collective."""
+    """Each entry's net force on the body and obstacle's displacement, and the size of what presses."""
     nodes = terms.nodes
     found = terms.tractions
     if found is None:
@@ -94,6 +94,14 @@ def contact_totals(terms: ContactTerms) -> dict[str, float]:
         for entry, vector in zip(terms.entries, sums.tolist(), strict=True)
         for axis, value in zip(COORDINATES, vector, strict=False)
     }
+    for k, entry in enumerate(terms.entries):
+        if entry.surface and nodes.pose.travel is not None:
+            own = nodes.pose.travel[nodes.side[nodes.entry == k]]
+            travel = maxima(terms.comm, own.max(axis=0, initial=-np.inf)).tolist()
+            result |= {
+                f"displacement_{entry.name}_{axis}": value
+                for axis, value in zip(COORDINATES, travel, strict=False)
+            }
     pressing = found.closed | (found.pressure > 0)
     return result | {"contact_measure": float(total(terms.comm, nodes.area @ pressing))}
 

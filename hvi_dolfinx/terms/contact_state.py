@@ -8,6 +8,7 @@ from hvi_dolfinx.parallel import total, warn
 from hvi_dolfinx.solver import Solution
 from hvi_dolfinx.solver.algebra import lengths
 from hvi_dolfinx.terms.contact import ContactTerms, Tractions
+from hvi_dolfinx.terms.frames import Pose
 from hvi_dolfinx.terms.friction import Sliding
 from hvi_dolfinx.terms.state import KeyedArrays, Reader, Step, Variable
 
@@ -22,6 +23,7 @@ class Forces:
         pressure: On each side, where it pushes.
         slid: The length that each slip on the rate has slid.
         sliding: Where the step began.
+        pose: Where the foundations were at its end.
         tractions: None unless a solve gave this state.
         missed: For each entry with a total slip, the work that friction on the rate would have done besides.
     """
@@ -29,6 +31,7 @@ class Forces:
     pressure: np.ndarray
     slid: np.ndarray
     sliding: Sliding
+    pose: Pose
     tractions: Tractions | None = None
     missed: np.ndarray | float = 0.0
 
@@ -45,7 +48,11 @@ class ContactForces(Variable[Forces]):
 
     def initial(self) -> Forces:
         sliding = self.friction.at_rest()
-        return Forces(np.zeros(len(self.terms.nodes.area)), sliding.slid, sliding)
+        return Forces(np.zeros(len(self.terms.nodes.area)), sliding.slid, sliding, self.terms.nodes.rest)
+
+    def started(self, value: Forces) -> Forces:
+        """The obstacles are where the start has placed them."""
+        return replace(value, pose=self.terms.nodes.pose)
 
     def trial(self, value: Forces, step: Step) -> Forces:
         """A static solve slides from u = 0."""
@@ -57,9 +64,10 @@ class ContactForces(Variable[Forces]):
         if value.tractions is not None:  # the same speed again
             rates = np.where(slip.on_rate, step.length / value.sliding.duration, 1)
             expected = value.tractions.slips * rates[:, None]
-        return replace(value, sliding=Sliding(start, value.slid, step.length, expected))
+        return replace(value, sliding=Sliding(start, value.slid, step.length, expected, value.pose.travel))
 
     def load(self, value: Forces) -> None:
+        self.terms.place(value.pose)
         self.terms.pressure = value.pressure
         self.terms.tractions = value.tractions
         self.friction.sliding = value.sliding
@@ -68,7 +76,9 @@ class ContactForces(Variable[Forces]):
         tractions = self.terms.tractions_of(solution)
         slid = trial.sliding.slid + lengths(tractions.slips) * self.friction.map.on_rate
         missed = self._watch_reversal(trial.missed, step, tractions) if step.length else 0.0
-        return Forces(tractions.pressure.clip(0), slid, trial.sliding, tractions, missed)
+        return Forces(
+            tractions.pressure.clip(0), slid, trial.sliding, self.terms.nodes.pose, tractions, missed
+        )
 
     def _watch_reversal(self, missed: np.ndarray | float, step: Step, new: Tractions) -> np.ndarray | float:
         """Warn once if friction on a total slip has not opposed the sliding. Returns the new `missed`."""
@@ -77,7 +87,9 @@ class ContactForces(Variable[Forces]):
         watched = self.friction.on_total_slip
         if self._warned or not watched:
             return missed
-        old = slip.vectors(step.x, self.friction.sliding.start)
+        old = np.einsum(
+            "sdr,sr->sd", slip.maps, nodes.relative(step.x, self.friction.sliding.travel)[slip.side]
+        )
         move = new.slips - old
         sizes = lengths(new.slip_forces)
         along = (new.slip_forces * move).sum(axis=1) / np.where(sizes > 0, sizes, 1)
@@ -101,12 +113,17 @@ class ContactForces(Variable[Forces]):
         result = {self.name: (self.terms.nodes.side_keys(), value.pressure[:, None])}
         if self.friction.on_rate:
             result["slid"] = (self._rate_keys(), value.slid[self.friction.map.on_rate, None])
+        if value.pose.travel is not None:
+            result["obstacle-travel"] = (self.terms.nodes.side_keys(), value.pose.travel)
         return result
 
     def restored(self, read: Reader, number: int) -> Forces:
         forces = replace(self.initial(), pressure=read(self.name, self.terms.nodes.side_keys())[:, 0])
         if self.friction.on_rate:
             forces.slid[self.friction.map.on_rate] = read("slid", self._rate_keys())[:, 0]
+        if "obstacle-travel" in read:
+            travel = read("obstacle-travel", self.terms.nodes.side_keys())
+            return replace(forces, pose=replace(forces.pose, travel=travel))
         return forces
 
     def _rate_keys(self) -> np.ndarray:

@@ -237,11 +237,12 @@ def _of_contact(contact: ContactTerms, k: int, step: Step, solution: Solution) -
     own = nodes.entry == k
     found = contact.tractions_of(solution)
 
-    def slip_of(x: np.ndarray) -> np.ndarray:
-        return lengths(np.einsum("sdr,sr->sd", nodes.axes.slip, x[nodes.unknowns]))[nodes.side]
+    def slip_of(vectors: np.ndarray) -> np.ndarray:
+        return lengths(np.einsum("sdr,sr->sd", nodes.axes.slip, vectors))[nodes.side]
 
-    sliding = slip_of(solution.x - step.x)
-    ut = slip_of(solution.x)
+    reached = nodes.relative(solution.x, nodes.pose.travel)
+    sliding = slip_of(reached - nodes.relative(step.x, friction.sliding.travel))
+    ut = slip_of(reached)
     if entry.on_rate and entry.friction is not None:  # exactly zero where it sticks
         sliding = np.r_[lengths(found.slips), 0][friction.map.of_corner]
         ut = np.r_[friction.sliding.slid, 0][friction.map.of_corner] + sliding

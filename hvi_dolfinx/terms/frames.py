@@ -54,6 +54,7 @@ def build_frames(
     side_numbers: np.ndarray,
     normals: np.ndarray,
     grains: np.ndarray,
+    hints: np.ndarray | None = None,
 ) -> Frames:
     """Fill each frame by Gram-Schmidt, skipping the vectors that depend on the earlier ones.
 
@@ -62,6 +63,7 @@ def build_frames(
         side_nodes, side_numbers: For each side, its node and its number among the sides there.
         normals: That of each side.
         grains: For each side, the direction that its first tangent should have, or zero for any.
+        hints: For each node, rows that its other tangents should stay near, or zeros.
     """
     count, dim = prescribed.shape
     rows = np.zeros((count, dim, dim))
@@ -69,11 +71,11 @@ def build_frames(
     kinds = np.zeros((count, dim), int)
     filled = np.zeros(count, int)
 
-    def add(nodes: np.ndarray, vectors: np.ndarray, kind: int) -> None:
+    def add(nodes: np.ndarray, vectors: np.ndarray, kind: int, least: float = TINY) -> None:
         along = np.einsum("nrd,nd->nr", orthonormal[nodes], vectors)
         rest = vectors - np.einsum("nrd,nr->nd", orthonormal[nodes], along)
         size = np.linalg.norm(rest, axis=1)
-        new = (size > TINY) & (filled[nodes] < dim)
+        new = (size > least) & (filled[nodes] < dim)
         nodes = nodes[new]
         unit = rest[new] / size[new, None]
         rows[nodes, filled[nodes]] = unit if kind == TANGENT else vectors[new]
@@ -88,6 +90,8 @@ def build_frames(
     for vectors, kind in ((normals, NORMAL), (grains, TANGENT)):
         for number in range(side_numbers.max(initial=-1) + 1):
             add(side_nodes[side_numbers == number], vectors[side_numbers == number], kind)
+    for vectors in () if hints is None else hints.transpose(1, 0, 2):
+        add(np.arange(count), vectors, TANGENT, least=0.5)
     for _ in range(dim):
         nodes = np.flatnonzero(filled < dim)
         least_spanned = (orthonormal[nodes] ** 2).sum(axis=1).argmin(axis=1)
@@ -121,5 +125,23 @@ def side_axes(frames: Frames, side_nodes: np.ndarray, normals: np.ndarray, stret
     slot = np.select([free.sum(axis=1) == 1, free.any(axis=1)], [free.argmax(axis=1), SEVERAL_SLOTS], NO_SLOT)
 
     slip = inverse - normals[:, :, None] * normal[:, None, :]
-    slip *= (np.linalg.norm(slip, axis=1) > TINY)[:, None, :]
+    slip *= (np.linalg.norm(slip, axis=1) > TINY)[:, None, :] & normals.any(axis=1)[:, None, None]
     return SideAxes(normal, slot, stretch @ slip)
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """Where the sides' foundations are, and the frames that suit them. Only obstacles make it change.
+
+    Attributes:
+        normals: For each side, the unit vector ν; zero for a dormant one, on which nothing acts.
+        frames, axes: Those of the nodes and of the sides.
+        offset: For each side, un = ν · u - offset.
+        travel: For each side, the displacement of its obstacle. None at rest, before any is placed.
+    """
+
+    normals: np.ndarray
+    frames: Frames
+    axes: SideAxes
+    offset: np.ndarray
+    travel: np.ndarray | None = None

@@ -32,16 +32,18 @@ class Sliding:
     """Where a step of friction on the rate begins. The arrays have a row for each slip.
 
     Attributes:
-        start: The unknowns of its node; zero for a total slip.
+        start: The unknowns of its node, in its frame at rest; zero for a total slip.
         slid: The length slid before.
         duration: That of the step.
         expected: A guess at the step's slip, or None.
+        travel: For each side, where its obstacle was; None if there is none, or no earlier state.
     """
 
     start: np.ndarray
     slid: np.ndarray
     duration: float = FOR_EVER
     expected: np.ndarray | None = None
+    travel: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,6 @@ class Friction:
     ) -> None:
         self.nodes = nodes
         self.entries = entries
-        self.normal = normal
         self._given_laws = [_checked(entry, nodes, own) for entry, own in zip(entries, state, strict=True)]
         self.laws = [
             law._of_step() if law and entry.on_rate else law
@@ -105,18 +106,25 @@ class Friction:
         ]
         self.variables = frozenset[str]().union(*(law._variables for law in self.laws if law))
         self.followed = [name for name in FOLLOWED if name in self.variables]
-        flags = [[entry.friction is not None, entry.on_rate, entry.sealed] for entry in entries]
-        self.map = SlipMap(nodes, *np.array(flags).T)
-        self.irregular = anywhere(nodes.comm, self.map.irregular.any())
+        mirrored = [law and law._mirrored() for law in self.laws]
+        self._forms = [law and (law, law._stretched(1)) for law in mirrored]
+        self.place(normal)
         self.on_rate = any(entry.on_rate and entry.friction is not None for entry in entries)
         self.on_total_slip = [
             k for k, entry in enumerate(entries) if not entry.on_rate and _dissipates(self.laws[k], entry)
         ]
         self.sliding = self.at_rest()
+
+    def place(self, normal: NormalMap) -> None:
+        """Put the laws on the unknowns of the nodes' present pose, which has this `normal`. Collective."""
+        self.normal = normal
+        flags = [[entry.friction is not None, entry.on_rate, entry.sealed] for entry in self.entries]
+        self.map = SlipMap(self.nodes, *np.array(flags).T)
+        self.irregular = anywhere(self.nodes.comm, self.map.irregular.any())
         self.on_lines: list[PlacedLaw] = []
         self.on_discs: list[PlacedLaw] = []
         self._radial: list[PlacedLaw] = []
-        for k in range(len(entries)):
+        for k in range(len(self.entries)):
             self._place(k)
         self._sprung = np.unique(self.map.node_unknowns[self.map.moving & self.map.irregular[:, None]])
 
@@ -133,15 +141,32 @@ class Friction:
         """The start of a run."""
         return Sliding(np.zeros(self.map.node_unknowns.shape), np.zeros(len(self.map.side)))
 
+    @property
+    def start(self) -> np.ndarray:
+        """For each slip, the unknowns of its node at which it is zero, in the present pose."""
+        nodes = self.nodes
+        if nodes.pose is nodes.rest:
+            return self.sliding.start
+        side = self.map.side
+        change = nodes.change(nodes.pose)[nodes.side_node[side]]
+        carried = nodes.framed(nodes.pose.travel)[side]
+        carried -= nodes.framed(self.sliding.travel)[side] * self.map.on_rate[:, None]
+        return np.einsum("sij,sj->si", change, self.sliding.start) + carried
+
+    def motions(self, y: np.ndarray) -> np.ndarray:
+        """For each slip, the Cartesian vector that it is the tangential part of, at the turned unknowns y."""
+        inverse = self.nodes.frames.inverse[self.nodes.side_node[self.map.side]]
+        return np.einsum("sdr,sr->sd", inverse, y[self.map.node_unknowns] - self.start)
+
     def _place(self, k: int) -> None:
-        if (given := self.laws[k]) is None:
+        if (forms := self._forms[k]) is None:
             return
-        law = given._mirrored()
+        law, stretched = forms
         slip = self.map
         own = np.flatnonzero(self.nodes.entry == k)
         for placed, form, slips in (
             (self.on_lines, law, slip.on_line & slip.plain),
-            (self.on_lines, law._stretched(1), slip.on_line & ~slip.plain),
+            (self.on_lines, stretched, slip.on_line & ~slip.plain),
             (self.on_discs, law, slip.on_disc),
             (self._radial, law, slip.moving.any(axis=1)),
         ):
@@ -173,7 +198,7 @@ class Friction:
 
     def centre(self, lower: np.ndarray) -> np.ndarray:
         """As `SlipMap.centre`, for the loaded state."""
-        return self.map.centre(lower, self.sliding.start)
+        return self.map.centre(lower, self.start)
 
     def constraints(
         self, others: Constraints, given: Mapping[str, Any], springs: Springs | None
@@ -217,9 +242,9 @@ class Friction:
         per_force = (self.normal.moves / (self.normal.divisor * nodes.area))[side]
         followed = {
             "pressure": Followed(on_normal * per_force[:, None], np.zeros(len(side)), of_multipliers=True),
-            "un": Followed(nodes.axes.normal[side], np.zeros(len(side))),
+            "un": Followed(nodes.axes.normal[side], -self.normal.offset[side]),
         }
-        origin = np.einsum("sdr,sr->sd", slip.maps, self.sliding.start)
+        origin = np.einsum("sdr,sr->sd", slip.maps, self.start)
         return Slips(
             nodes.dofs[used], node, slip.maps, origin, laws, {name: followed[name] for name in self.followed}
         )

@@ -9,8 +9,6 @@ law.
 from dataclasses import replace
 from functools import cached_property, partial
 
-from mpi4py import MPI
-
 import numpy as np
 
 from hvi_dolfinx.errors import ConvergenceError
@@ -20,57 +18,11 @@ from hvi_dolfinx.solver import AffineOperator, Constraints, InclusionSolver, Ope
 from hvi_dolfinx.solver.algebra import lengths, size_of
 from hvi_dolfinx.solver.coupled import CoupledTask, SlipProjection
 from hvi_dolfinx.solver.slip import pieces_at
+from hvi_dolfinx.terms.anderson import Anderson
 from hvi_dolfinx.terms.contact import ContactTerms, Tractions
 from hvi_dolfinx.terms.friction import Springs
 
 _MAX_ROUNDS = 300
-_DEPTH = 8  # the earlier rounds that Anderson's method combines
-
-
-class _Anderson:
-    """Anderson's acceleration of a fixed-point iteration. Collective.
-
-    Args:
-        comm: The ranks that share the iterate.
-        weights: Those of its entries in the norm that is minimised.
-    """
-
-    def __init__(self, comm: MPI.Comm, weights: dict[str, np.ndarray]) -> None:
-        self.comm = comm
-        self.weights = weights
-        self.mixing = 1.0
-        self.best = np.inf
-        self.misses: list[np.ndarray] = []
-        self.updates: list[np.ndarray] = []
-
-    def next(
-        self, names: list[str], given: dict[str, np.ndarray], found: dict[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """The next values of these names, after the map has taken `given` to `found`."""
-        if not names:
-            return {}
-        stacked = (np.concatenate([each[name] for name in names]) for each in (given, found, self.weights))
-        result = dict(zip(names, np.split(self._next(*stacked), len(names)), strict=True))
-        return {name: values.clip(0) if name == "pressure" else values for name, values in result.items()}
-
-    def _next(self, given: np.ndarray, found: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        miss = (found - given) * weights
-        size = float(total(self.comm, miss @ miss))
-        if size > 4 * self.best:  # the extrapolation overshot: forget it, and go more gently
-            self.misses.clear()
-            self.updates.clear()
-            self.mixing = max(0.7 * self.mixing, 0.2)
-        self.best = min(self.best, size) if self.misses else size
-        self.misses = [*self.misses[-_DEPTH:], miss]
-        self.updates = [*self.updates[-_DEPTH:], given + self.mixing * (found - given)]
-        if len(self.misses) == 1:
-            return self.updates[-1]
-        # The normal equations of min |miss - shares · changes|, scaled to a unit diagonal.
-        changes = np.diff(self.misses, axis=0)
-        gram = total(self.comm, changes @ np.vstack([changes, miss]).T)
-        scale = np.sqrt(gram.diagonal()).clip(1e-150)
-        scaled = np.linalg.lstsq(gram[:, :-1] / np.outer(scale, scale), gram[:, -1] / scale, rcond=1e-10)[0]
-        return self.updates[-1] - (scaled / scale) @ np.diff(self.updates, axis=0)
 
 
 class CoupledFriction:
@@ -121,7 +73,8 @@ class CoupledFriction:
         solver = self.solver
         tolerance = solver.options.tolerance
         rough = 1.0  # the last certificate
-        anderson = None
+        anderson = Anderson(self.comm)
+        weights = None
         settled = False  # the last rounds are examined like any solve
         newton_error = None
         if self._starts_with_newton():
@@ -151,14 +104,25 @@ class CoupledFriction:
             self.forces = self._projected(tractions).forces
             settled |= rough <= 10 * tolerance
             found = tractions.lagged()
-            anderson = anderson or _Anderson(self.comm, _weights(self.contact, found))
-            self.lagged = found | anderson.next(self.friction.followed, self.lagged, found)
+            weights = weights or _weights(self.contact, found)
+            self.lagged = found | self._extrapolated(anderson, found, weights)
             newton_error = self._newton(None) if self._tries_newton(number, rough) else None
         names = " and ".join(self.friction.followed) or "forces"
         raise ConvergenceError(
             f"the {names} in the friction law did not settle in {_MAX_ROUNDS} rounds "
             f"(certificate {rough:.1e})"
         )
+
+    def _extrapolated(
+        self, anderson: Anderson, found: dict[str, np.ndarray], weights: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The next values of what the laws follow, after a round has taken the lagged ones to `found`."""
+        names = self.friction.followed
+        if not names:
+            return {}
+        stacked = (np.concatenate([each[name] for name in names]) for each in (self.lagged, found, weights))
+        result = dict(zip(names, np.split(anderson.next(*stacked), len(names)), strict=True))
+        return {name: values.clip(0) if name == "pressure" else values for name, values in result.items()}
 
     @cached_property
     def _has_newton(self) -> bool:

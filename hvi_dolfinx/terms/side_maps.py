@@ -1,7 +1,7 @@
 """Each side's normal component and slip, as scaled and shifted unknowns. Local to a rank.
 
-The shift, or centre, comes from the prescribed components of the side's node, and for friction on the rate
-from where the step starts.
+The shift, or centre, comes from the prescribed components of the side's node, from where its obstacle
+is, and for friction on the rate from where the step starts.
 """
 
 import numpy as np
@@ -32,6 +32,8 @@ class NormalMap:
         self.moves = self.rate != 0
         self.divisor = np.where(self.moves, self.rate, 1)
         self.plain = (self.rate == 1) & ~(axes.normal * prescribed_slots(nodes)).any(axis=1)
+        self.plain &= nodes.obstacle < 0
+        self.offset = nodes.pose.offset
 
     def centre(self, lower: np.ndarray) -> np.ndarray:
         """The value of the unknown at which un is zero, or -un where that is prescribed.
@@ -39,11 +41,11 @@ class NormalMap:
         `lower` holds all prescribed values.
         """
         known = np.where(prescribed_slots(self._nodes), lower[self._nodes.unknowns], 0)
-        return -(self._nodes.axes.normal * known).sum(axis=1) / self.divisor
+        return -((self._nodes.axes.normal * known).sum(axis=1) - self.offset) / self.divisor
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """un."""
-        return (self._nodes.axes.normal * x[self._nodes.unknowns]).sum(axis=1)
+        return (self._nodes.axes.normal * x[self._nodes.unknowns]).sum(axis=1) - self.offset
 
 
 class SlipMap:
@@ -93,7 +95,7 @@ class SlipMap:
         sides = sides[(axes.normal_slot[sides] >= 0) & (np.count_nonzero(axes.normal[sides], axis=1) == 1)]
         result = np.zeros(nodes.dofs.shape, bool)
         result[nodes.side_node[sides], axes.normal_slot[sides]] = True
-        return result[nodes.side_node[self.side]]
+        return result[nodes.side_node[self.side]] & (nodes.obstacle[self.side] < 0)[:, None]
 
     def _classify(self) -> None:
         dim = self._nodes.dim
@@ -129,7 +131,7 @@ class SlipMap:
             self.stretch[borrowing, 1] = 1
         self.stretch[np.abs(self.stretch - 1) < 1e-12] = 1
         offset = (self.maps.any(axis=1) & self.prescribed).any(axis=1)
-        self.plain = (self.stretch[:, 0] == 1) & ~offset & ~self.on_rate
+        self.plain = (self.stretch[:, 0] == 1) & ~offset & ~self.on_rate & (nodes.obstacle[self.side] < 0)
 
     def centre(self, lower: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The values of `unknowns` at which a regular z is zero. `lower` holds all prescribed values."""
@@ -147,8 +149,9 @@ class SlipMap:
 
     def sliding_sides(self, x: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Which sides slip, if the slips are these. Friction on the rate has the last word."""
-        y = x[self._nodes.unknowns]
-        result = _significant(np.einsum("sdr,sr->sd", self._nodes.axes.slip, y), self._nodes.axes.slip, y)
+        nodes = self._nodes
+        y = x[nodes.unknowns] - nodes.framed(nodes.pose.travel)
+        result = _significant(np.einsum("sdr,sr->sd", nodes.axes.slip, y), nodes.axes.slip, y)
         for kind in (~self.on_rate, self.on_rate):
             result[self.side[kind]] = vectors[kind].any(axis=1)
         return result

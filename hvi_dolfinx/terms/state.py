@@ -57,6 +57,10 @@ class Variable[T](ABC):
     def initial(self) -> T:
         """The value before the first step."""
 
+    def started(self, value: T) -> T:
+        """The value at step 0 of an evolution with a mass, which no solve gives."""
+        return value
+
     def trial(self, value: T, step: Step) -> T:
         """The value that the step is solved with."""
         return value
