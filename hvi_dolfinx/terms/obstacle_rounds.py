@@ -232,7 +232,9 @@ class ObstacleRounds:
         if len(by_side):
             worst = int(by_side.argmax())
             key = self.contact.entries[nodes.entry[np.argmax(nodes.side == worst)]].keys.get("obstacle", "")
-            candidates.append((by_side[worst], key, position(self.planes.points[worst], nodes.dim)))
+            point = self.planes.points[worst]
+            point = np.where(np.abs(point) > 1e-12 * self.planes.widths[worst], point, 0)
+            candidates.append((by_side[worst], key, position(point, nodes.dim)))
         _, key, place = max(each for some in self.comm.allgather(candidates) for each in some)
         return key, place
 

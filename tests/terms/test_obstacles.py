@@ -39,7 +39,7 @@ def nodal_forces(result, young=1000, poisson=0.3):
 def test_each_node_obeys_coulombs_law_on_a_ball_that_is_dragged_and_lifted(dim):
     radius, coefficient = 1.5, 0.4
     path = np.array(
-        [[0, 0, -0.03], [0.002, 0.001, -0.04], [0.1, 0.05, -0.04], [0.095, 0.06, -0.02], [0, 0, 0.1]]
+        [[0, 0, -0.03], [0.002, 0.001, -0.04], [0.1, 0.05, -0.04], [0.097, 0.053, -0.038], [0, 0, 0.1]]
     )
     path = path[:, [0, 2] if dim == 2 else [0, 1, 2]]
     up = "xyz"[dim - 1]
@@ -49,7 +49,7 @@ def test_each_node_obeys_coulombs_law_on_a_ball_that_is_dragged_and_lifted(dim):
     )
     corners = [[-1] * (dim - 1) + [-0.5], [1] * (dim - 1) + [0]]
     solid = hvi.Solid(
-        hvi.Mesh(corners, [24, 4] if dim == 2 else [10, 10, 2]),
+        hvi.Mesh(corners, [24, 4] if dim == 2 else [8, 8, 2]),
         young=1000,
         poisson=0.3,
         boundary=[Boundary("bottom", displacement=[0] * dim)],
@@ -125,7 +125,7 @@ def test_a_turned_floor_that_moves_is_a_gap_seen_from_the_floor(slip):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_hertzs_sphere(degree):
     """Pushed by the force F, a ball has the peak pressure (6 F E*² / R²)^⅓ / π."""
-    lines = np.r_[np.linspace(0, 0.12, 25 if degree == 1 else 13), 0.12 * 1.35 ** np.arange(1, 14)]
+    lines = np.r_[np.linspace(0, 0.12, 24 // degree + 1), np.geomspace(0.12, 8, 32 // degree + 1)[1:]]
     grid = hvi.Mesh([[0, -1], [1, 0]], len(lines) - 1, cell="quadrilateral", axisymmetric=True)
     points = grid.dolfinx.geometry.x
     points[:, :2] = np.sign(points[:, :2]) * np.interp(
@@ -161,7 +161,7 @@ def untraced(x, y):
     ["x^2 + (y - 2)^2 - 4", "2 - sqrt(4 - x^2) - y", "exp(5 * sqrt(x^2 + (y - 2)^2) - 10) - 1", untraced],
 )
 def test_a_normal_law_sees_the_distance_however_the_shape_is_written(shape):
-    soft = hvi.Law(["0", "2000 * un"], breaks=[0])
+    soft = hvi.Law(breaks=[0], pieces=["0", "2000 * un"])
     roller = Obstacle(shape=shape, displacement=[0.05, -0.06])
     result = layer(Contact("top", obstacle=roller, gap=np.inf, normal=soft)).solve()
     points, u, forces = nodal_forces(result)
@@ -226,7 +226,7 @@ def test_a_body_is_squeezed_by_two_plates_and_stops_at_a_wall():
 
 def test_a_block_slides_to_the_bottom_of_a_bowl():
     bowl = Obstacle(shape="25 - (x - 1.5)^2 - (y - 4.6)^2")
-    solid = loose_square(Contact("bottom", obstacle=bowl), body_force=[0, -0.1], boundary=[])
+    solid = loose_square(Contact("bottom", obstacle=bowl), body_force=[0, -0.1])
     result = solid.solve()
     assert result.totals["reaction_bottom_y"] == pytest.approx(0.1)
     points, u, forces = nodal_forces(result, poisson=0)
