@@ -54,7 +54,7 @@ def test_the_readme(folder):
 
 
 def test_the_tutorial(folder):
-    checked, solved, *_, program = follow("docs/tutorial.md", folder)
+    checked, solved, *_, program, _ = follow("docs/tutorial.md", folder)
     conductance = 0.1 / (0.08 * np.log(1.6))
     assert float(re.search(r"smallness = (\S+)", checked)[1]) == pytest.approx(1 / conductance, rel=2e-3)
     assert "u(0.08, 0) = 40\n" in solved
@@ -65,6 +65,13 @@ def test_the_tutorial(folder):
     )
     assert "data:image/png" in (folder / "at-90" / "report.html").read_text()
     assert numbers(program) == pytest.approx([40, 50 * conductance], rel=0.02)
+
+    cycle = np.genfromtxt(folder / "cycle" / "history.csv", delimiter=",", names=True)[9:]
+    force = cycle["reaction_top_x"]
+    assert [force.min(), force.max()] == pytest.approx([-12, 12])
+    quoted = re.search(r"area of the loop, ([\d.]+),", (ROOT / "docs" / "tutorial.md").read_text())
+    assert np.trapezoid(force, cycle["displacement_top_x"]) == pytest.approx(float(quoted[1]), abs=0.005)
+    assert (folder / "cycle" / "figures" / "force-displacement.png").exists()
 
 
 def test_a_model_in_one_file_outside_the_package(folder):

@@ -92,10 +92,17 @@ class Loads:
                     raise InputError(error.message, key) from None
                 self._terms.append((factor, Assembled(self.space, form, key)))
 
-    def __call__(self, t: float) -> np.ndarray:
-        """The load vector at the time t, to which the data must have been set."""
+    @property
+    def keys(self) -> list[str]:
+        """Those of the loads, in their order."""
+        return list(dict.fromkeys(shape.key for _, shape in self._terms))
+
+    def __call__(self, t: float, key: str | None = None) -> np.ndarray:
+        """The load vector at the time t, to which the data must have been set; or the part of one `key`."""
         result = None
         for factor, shape in self._terms:
+            if key not in (None, shape.key):
+                continue
             size = float(factor({"t": t}))
             if not np.isfinite(size):
                 raise InputError(f"the value is {size} when t = {t:g}", shape.key)

@@ -3,7 +3,8 @@
 `contents` says what a report holds. Below it, the modules have three jobs:
 
 - Reading the folder: `files`, `reading`, `legacy`, `terms`, `vtu`, `grids`, `series`.
-- One kind of figure each: `meshes`, `fields`, `contact_sets`, `traces`, `graphs`, `histories`, `convergence`.
+- One kind of figure each: `meshes`, `fields`, `contact_sets`, `tractions`, `traces`, `graphs`, `forces`,
+  `histories`, `convergence`.
 - Drawing and saving: `scenes`, `arrows`, `views`, `panels`, `renderer`, `style`, `gallery`, `page`.
 """
 

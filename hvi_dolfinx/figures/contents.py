@@ -18,6 +18,7 @@ from hvi_dolfinx.figures.fields import (
     zone_figures,
 )
 from hvi_dolfinx.figures.files import read_case, reading
+from hvi_dolfinx.figures.forces import force_figures
 from hvi_dolfinx.figures.gallery import Gallery
 from hvi_dolfinx.figures.graphs import law_figure
 from hvi_dolfinx.figures.histories import history_figure
@@ -29,6 +30,7 @@ from hvi_dolfinx.figures.series import Series, load_series
 from hvi_dolfinx.figures.style import NamedFigure, picture
 from hvi_dolfinx.figures.summaries import describe_solve, describe_study
 from hvi_dolfinx.figures.traces import trace_figures
+from hvi_dolfinx.figures.tractions import traction_figures
 
 _MOST_SNAPSHOTS = 12
 _MOST_FRAMES = 40
@@ -88,6 +90,7 @@ class _Sections:
             describe_solve(self.page, solve)
         if mesh := read_mesh(self.folder):
             self._show([mesh_figure(mesh)], "Mesh")
+        self._show(force_figures(solve), "Force against displacement")
         if solve.snapshots:
             self._add_snapshots(solve, animate)
         else:
@@ -121,6 +124,7 @@ class _Sections:
         self._show(zone_figures(series, self.renderer), "Zones of the gradient")
         self._show(cell_figures(series, self.renderer), "Fields in the cells")
         self._show(contact_figures(series, self.renderer), "Contact set")
+        self._show(traction_figures(series, self.renderer), "Contact tractions")
         for number, (over_time, part) in enumerate(series.by_term(), start=1):
             term = over_time[0]
             self.page.section(f"On {term.name}" if term.dim < series.dim else f"In {term.name}")

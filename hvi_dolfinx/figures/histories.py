@@ -13,7 +13,16 @@ _NEWTON_STEPS = "Newton steps"
 _SUBSTEPS = "substeps"
 _REACTIONS = "reaction force"
 _SOLVER_COLUMNS = {"iterations": _NEWTON_STEPS, "residual": "certificate", "substeps": _SUBSTEPS}
-_TERM_PREFIXES = {"reaction_": _REACTIONS, "contact_measure": "size of the contact set"}
+_LOADS = "applied load"
+_DISPLACEMENTS = "mean displacement"
+_TERM_PREFIXES = {
+    "reaction_": _REACTIONS,
+    "load_": _LOADS,
+    "body_force_": _LOADS,
+    "displacement_": _DISPLACEMENTS,
+    "mean_displacement_": _DISPLACEMENTS,
+    "contact_measure": "size of the contact set",
+}
 _MOST_LINES = 10  # in a panel; as many as there are colours
 _MOST_PANELS = 3  # with one label
 
@@ -99,13 +108,14 @@ def _draw_panel(axes: Axes, label: str, time: np.ndarray, columns: dict[str, np.
     entries = []
     for name, values in columns.items():
         (line,) = axes.plot(time, values, lw=1.3, marker="." if len(time) < 50 else "")
-        entries.append((line, plain(name.removeprefix("reaction_"), 24)))
+        short_name = re.sub(r"^(reaction|load|displacement)_", "", name)
+        entries.append((line, plain(re.sub(r"^mean_displacement_", "body_", short_name), 24)))
     label_axes(axes, "t", plain(label))
     axes.set_ylim(limits(columns.values(), 0.06))
     if label in (_NEWTON_STEPS, _SUBSTEPS):
         axes.set_ylim(0, max(axes.get_ylim()[1], 1))
         axes.locator_params(axis="y", integer=True, min_n_ticks=2)
-    if len(columns) > 1 or label == _REACTIONS:
+    if len(columns) > 1 or label in (_REACTIONS, _LOADS, _DISPLACEMENTS):
         short = all(len(name) <= 12 for _, name in entries)
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
         legend(axes, entries, ncols=3 if short else 2, frameon=False, **above)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from scipy.spatial import KDTree
 
 from hvi_dolfinx.figures.renderer import Renderer
@@ -92,11 +93,13 @@ class Panels:
         return figure
 
     def _legend_entries(self) -> list[LegendEntry]:
-        return [
-            (Line2D([], [], ls="", marker=marker, color=colour), status)
-            for status, (colour, marker) in STYLES.items()
-            if any(len(scene.marks.get(status, ())) for scene in self._scenes)
-        ]
+        entries: list[LegendEntry] = []
+        for status, (colour, marker) in STYLES.items():
+            if any(status in scene.zones for scene in self._scenes):
+                entries.append((Patch(color=colour), status))
+            elif any(len(scene.marks.get(status, ())) for scene in self._scenes):
+                entries.append((Line2D([], [], ls="", marker=marker, color=colour), status))
+        return entries
 
     def _draw(self, axes: Axes, renderer: Renderer, index: int, inches: float) -> None:
         scene = self._scenes[index]
@@ -104,7 +107,9 @@ class Panels:
         view.draw_axes(axes, inches)
         segments = list(view.project(scene.outline)[..., :2])
         axes.add_collection(LineCollection(segments, color="#777777", lw=0.8, zorder=1))
-        if len(scene.triangles):
+        if len(scene.zones):
+            _draw_zones(axes, view.project(scene.points)[scene.triangles], scene.zones[scene.triangles])
+        elif len(scene.triangles):
             renderer.paint(axes, scene, view, self._span, inches)
         elif len(scene.points):
             colours = FIELD_COLOURS(Normalize(*self._span)(scene.values))
@@ -149,6 +154,24 @@ def _draw_dots(axes: Axes, projected: np.ndarray, colours: np.ndarray, marker: s
     x, y, depth = projected[order].T
     rim = 0.3 if depth.any() and size > 3 else 0  # tells near dots from far ones
     axes.scatter(x, y, size**2, colours[order], marker=marker, edgecolors="white", linewidths=rim, zorder=3)
+
+
+def _draw_zones(axes: Axes, corners: np.ndarray, statuses: np.ndarray) -> None:
+    """Colour the part of each triangle that is nearest to a corner by its status, from back to front."""
+    # The parts meet at the circumcentre, or on the longest edge if that lies outside.
+    squares = np.square(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)).sum(axis=2, keepdims=True)
+    squares /= squares.max()
+    weights = (squares * (squares.sum(axis=1, keepdims=True) - 2 * squares)).clip(1e-300)
+    weights /= weights.sum(axis=1, keepdims=True)
+    centres = np.broadcast_to((weights * corners).sum(axis=1, keepdims=True), corners.shape)
+    ahead = (corners + np.roll(corners, -1, axis=1)) / 2
+    behind = np.roll(ahead, 1, axis=1)
+    thirds = np.stack([corners, ahead, centres, behind], axis=2).reshape(-1, 4, 3)
+    order = np.argsort(thirds[..., 2].mean(axis=1), kind="stable")
+    colours = [STYLES[status][0] for status in statuses.ravel()[order]]
+    axes.add_collection(
+        PolyCollection(list(thirds[order, :, :2]), fc=colours, ec=colours, lw=0.7, zorder=0.5)
+    )
 
 
 def _draw_arrows(axes: Axes, projected: np.ndarray, inches: float) -> None:

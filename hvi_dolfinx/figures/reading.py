@@ -62,12 +62,14 @@ class Solve:
         roles: What its fields are.
         snapshots: In the order of time.
         history: The columns of history.csv by name; none if it has no rows.
+        initial_totals: The values of some of them at step 0, which has no row.
     """
 
     summary: dict[str, Any]
     roles: FieldRoles
     snapshots: list[Snapshot]
     history: dict[str, np.ndarray]
+    initial_totals: dict[str, float]
 
     @property
     def dim(self) -> int:
@@ -95,6 +97,9 @@ def read_solve(folder: Path) -> Solve:
             require(isinstance(summary[key], dict), f"its {key} are not a table")
         roles = _roles(summary.get("fields") or implied_fields(summary["model"]))
         snapshots = [_snapshot(folder, each["time"], each["fields"]) for each in summary["snapshots"]]
+        initial = summary.get("initial_totals", {})
+        require(isinstance(initial, dict), "its initial_totals are not a table")
+        initial = {name: float(value) for name, value in initial.items() if value is not None}
 
     running = summary["status"] == "running"
     index = folder / "fields.pvd"
@@ -102,7 +107,7 @@ def read_solve(folder: Path) -> Solve:
         with reading(index):
             listed = ElementTree.fromstring(read_bytes(index)).iter("DataSet")
             snapshots = [_snapshot(folder, each.attrib["timestep"], each.attrib["file"]) for each in listed]
-    return Solve(summary, roles, snapshots, _read_history(folder / "history.csv", running))
+    return Solve(summary, roles, snapshots, _read_history(folder / "history.csv", running), initial)
 
 
 def read_study(folder: Path) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Scene:
         outline: The two ends of each line segment that shows the body's shape.
         arrows: The tail and the head of each.
         marks: By status, the positions of the nodes that have it.
+        zones: The status of each of the `points`, which then colours the triangles instead of the `values`.
     """
 
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
@@ -31,6 +32,7 @@ class Scene:
     outline: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 3)))
     arrows: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 3)))
     marks: dict[str, np.ndarray] = field(default_factory=dict)
+    zones: np.ndarray = field(default_factory=lambda: np.zeros(0, str))
 
     def corners(self) -> np.ndarray:
         """The least and the greatest coordinates."""
@@ -67,7 +69,7 @@ def outline(grid: Grid) -> np.ndarray:
         edges, exterior = grid.edges
         return grid.points[edges[exterior]]
     # VTK's own filter needs cells that all turn the same way, which those of earlier releases do not.
-    triangles = _boundary_triangles(grid)
+    triangles = boundary_triangles(grid)
     a, b, c = grid.points[triangles.T]
     normals = np.cross(b - a, c - a)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
@@ -127,7 +129,7 @@ def side(grid: Grid, points: np.ndarray, values: np.ndarray) -> Scene:
     nodes = grid.nodes_at(points)
     if nodes is not None:
         counts = np.bincount(nodes, minlength=len(grid.points))
-        triangles = _boundary_triangles(grid)
+        triangles = boundary_triangles(grid)
         triangles = triangles[(counts[triangles] > 0).all(axis=1)]
         kept, renumbered = np.unique(triangles.ravel(), return_inverse=True)
         if len(kept) == np.count_nonzero(counts):
@@ -136,8 +138,8 @@ def side(grid: Grid, points: np.ndarray, values: np.ndarray) -> Scene:
     return Scene(points, values=values)
 
 
-def _boundary_triangles(grid: Grid) -> np.ndarray:
-    """In the grid's own numbers of the nodes."""
+def boundary_triangles(grid: Grid) -> np.ndarray:
+    """Those of a 3D `grid`, in its own numbers of the nodes."""
     boundary = surface(grid, np.arange(len(grid.points)))
     return boundary.values.astype(int)[boundary.triangles]
 

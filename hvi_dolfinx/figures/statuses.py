@@ -14,6 +14,7 @@ STYLES = {
     "on a bound": (RED, "o"),
     "on a jump": (BLUE, "s"),
     "open": (FAINT, "o"),
+    "closed": (BLUE, "o"),
     "stick": (RED, "s"),
     "slip": (ORANGE, "D"),
 }

@@ -149,7 +149,7 @@ def _along_curve(over_time: list[Term], series: Series) -> Figure:
         *_state_traces(over_time, series),
     ]
     statuses = [term_statuses(*pair) for pair in zip(over_time, series.grids, strict=True)]
-    has_contact_set = any(statuses)
+    has_contact_set = any(statuses) and not term.argument.along_axes  # those are drawn with the tractions
     needs_map = last.label == ARC_LENGTH
 
     count = len(traces) + has_contact_set + needs_map
@@ -157,13 +157,13 @@ def _along_curve(over_time: list[Term], series: Series) -> Figure:
     figure = new_figure(WIDTH, 0.4 + 3.1 * rows)
     panels = [figure.add_subplot(rows, 2, place + 1) for place in range(count)]
     for axes, trace in zip(panels, traces, strict=False):
-        lines = _draw_trace(axes, curves, trace)
+        lines = draw_trace(axes, curves, trace)
     entries: list[LegendEntry] = [pair for pair in zip(lines, series.titles, strict=True) if pair[1]]
     entries += _draw_bounds(panels[0], last, term)
     if has_contact_set:
         entries += _draw_statuses(panels[len(traces)], curves, statuses, series.times)
     if needs_map:
-        _draw_map(panels.pop(), last, grid)
+        draw_map(panels.pop(), last, grid)
     for axes in panels:
         axes.set_xlim(limits([last.abscissa], 0.03))
     legend(figure, entries)
@@ -171,8 +171,8 @@ def _along_curve(over_time: list[Term], series: Series) -> Figure:
     return figure
 
 
-def _draw_trace(axes: Axes, curves: list[Curve], trace: _Trace) -> list[Line2D]:
-    """Returns the line of each snapshot."""
+def draw_trace(axes: Axes, curves: list[Curve], trace: _Trace) -> list[Line2D]:
+    """Draw a `trace` along the `curves` of its snapshots in the `axes`, and return the line of each."""
     label, values = trace
     ordinates = [curve.along(each) for curve, each in zip(curves, values, strict=True)]
     lines = []
@@ -219,8 +219,8 @@ def _draw_statuses(
     return []
 
 
-def _draw_map(axes: Axes, curve: Curve, grid: Grid) -> None:
-    """Where the arc length runs, with its value at three nodes of each piece."""
+def draw_map(axes: Axes, curve: Curve, grid: Grid) -> None:
+    """Show in the `axes` where a `curve` runs on the `grid`, with its arc length at three nodes a piece."""
     axes.add_collection(LineCollection(list(outline(grid)[..., :2]), color=FAINT, lw=0.8))
     for piece, places in zip(curve.pieces, curve.places, strict=True):
         points = curve.points[piece, :2]

@@ -25,6 +25,7 @@ from hvi_dolfinx.physics.balancing import BalancedLoads
 from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.entries import Boundary, Contact, Memory, labels
+from hvi_dolfinx.physics.loading import Loading
 from hvi_dolfinx.physics.memory import memory_of
 from hvi_dolfinx.physics.memory_warning import warn_of_rectangles
 from hvi_dolfinx.physics.solid_results import BONDING, STRAIN, SolidOutputs
@@ -88,9 +89,13 @@ class Solid(Model):
         V = material.strains.V
         supports = Supports(mesh, V, self.boundary)
         held = {k: entry for k, entry in enumerate(self.boundary) if entry.displacement is not None}
-        names = labels([*held.values(), *self.contact])
+        loaded = {k: entry for k, entry in enumerate(self.boundary) if k not in held}
+        names = labels([*held.values(), *self.contact, *loaded.values()])
+        contact_names = names[len(held) : len(held) + len(self.contact)]
+        support_names = dict(zip(held, names, strict=False))
+        load_names = dict(zip(loaded, names[len(held) + len(self.contact) :], strict=True))
         basis = Basis(Space(V), [()] if self.contact and wants_bernstein(V) else [], supports.entry_of >= 0)
-        contact = self._contact(basis, supports, names[len(held) :]) if self.contact else None
+        contact = self._contact(basis, supports, contact_names) if self.contact else None
         space = contact.nodes.space if contact else basis.space
         slots = contact.nodes.slots(supports.components) if contact else supports.components
 
@@ -108,7 +113,8 @@ class Solid(Model):
         variables: list[Variable] = [*bonds, *self._memories(material, space)]
         if contact:
             variables += [ContactForces(contact), *entry_variables(nodal, contact)]
-        residual = self._residual(space, data, material, supports)
+        loads = self._loads(space, data, supports)
+        residual = _residual(space, material, loads)
         unknowns = Unknowns(
             mesh.comm,
             space.size,
@@ -132,7 +138,11 @@ class Solid(Model):
             lambda t: contact.constraints(nodal.at(t), t) if contact else nodal.at(t),
             turning,
         )
-        support_names = dict(zip(held, names[: len(held)], strict=True))
+        outputs = SolidOutputs(
+            basis.space, residual, nodal, contact, material, supports, support_names, bonds
+        )
+        if self.time:
+            outputs.resultants = Loading(loads, supports, self.boundary, support_names | load_names, data)
         return Problem(
             kind="solid",
             mesh=mesh,
@@ -143,9 +153,7 @@ class Solid(Model):
             variables=variables,
             time=self.time,
             options=self.solver,
-            outputs=SolidOutputs(
-                basis.space, residual, nodal, contact, material, supports, support_names, bonds
-            ),
+            outputs=outputs,
             constant=not depends_on([residual.derivative], data.t),
             knowledge=Knowledge(
                 lower_bound=partial(_lower_bound, material, basis.space), premise=material.premise
@@ -204,8 +212,8 @@ class Solid(Model):
         warn_of_rectangles(material.data, material.memory, material.moduli, material.dim)
         return result
 
-    def _residual(self, space: Space, data: Data, material: Material, supports: Supports) -> Residual:
-        """The virtual work of the stress, less that of the body force, the tractions and the pressures."""
+    def _loads(self, space: Space, data: Data, supports: Supports) -> Loads:
+        """The virtual work of the body force, the tractions and the pressures."""
         domain = self.mesh.dolfinx
         loads = Loads(space, data, space.V.ufl_element().embedded_superdegree)
         body = [] if self.body_force is None else [("solid.body_force", self.body_force, ufl.dx(domain))]
@@ -218,11 +226,7 @@ class Solid(Model):
             with under(key):
                 formulas = data.read(value)
             loads.add(formulas, over, key, test=-ufl.dot(ufl.FacetNormal(domain), v))
-        of_forms = material.strains.space_of_forms(space)
-        form = material.work(ufl.TestFunction(of_forms.V)) * material.dx
-        return Residual(
-            of_forms, form, material.strains.u, prepare=material.prepare, loads=loads, key="solid"
-        )
+        return loads
 
     def _require_offered(self) -> None:
         if self.mesh.dim == 1:
@@ -231,6 +235,13 @@ class Solid(Model):
             raise InputError("a solid is quasistatic and has its own scheme: leave this out", "time.scheme")
         if self.time and self.time.initial is not None:
             raise InputError("a solid starts from its static solution: leave this out", "time.initial")
+
+
+def _residual(space: Space, material: Material, loads: Loads) -> Residual:
+    """The virtual work of the stress, less that of the loads."""
+    of_forms = material.strains.space_of_forms(space)
+    form = material.work(ufl.TestFunction(of_forms.V)) * material.dx
+    return Residual(of_forms, form, material.strains.u, prepare=material.prepare, loads=loads, key="solid")
 
 
 def _lower_bound(material: Material, unknowns: Space) -> tuple[PETSc.Mat, float] | str:

@@ -8,7 +8,6 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from hvi_dolfinx.expressions.tree import COORDINATES
 from hvi_dolfinx.fem.assembly import Residual
 from hvi_dolfinx.fem.compiling import compiled_expression
 from hvi_dolfinx.fem.norms import NormKind
@@ -19,10 +18,10 @@ from hvi_dolfinx.physics.bonding import BondingField
 from hvi_dolfinx.physics.elasticity import Material
 from hvi_dolfinx.physics.supports import Supports
 from hvi_dolfinx.problem.outputs import Outputs
-from hvi_dolfinx.solver.algebra import times
+from hvi_dolfinx.problem.resultants import by_axis, support_forces
 from hvi_dolfinx.stepping.system import State
 from hvi_dolfinx.terms.contact import ContactTerms
-from hvi_dolfinx.terms.contact_results import contact_totals, corner_forces, on_nodes
+from hvi_dolfinx.terms.contact_results import contact_totals, on_nodes
 from hvi_dolfinx.terms.nodal import NodalTerms
 
 STRAIN = NormKind(
@@ -101,24 +100,18 @@ class SolidOutputs(Outputs):
         """The force that each support and each foundation exerts on the body, and the contact's state."""
         assert state.solution is not None
         space = self.space
-        force = state.solution.force
-        if space.restriction is not None:  # back to Cartesian components
-            force = self.unturned.dual(times(space.restriction, force, transposed=True))
-        force = force.reshape(-1, space.block).copy()
-        if self.contact:
-            np.subtract.at(force, self.contact.nodes.corner_nodes, corner_forces(self.contact))
+        dofs = np.arange(space.size).reshape(-1, space.block)
+        force = support_forces(space, self.unturned, state.solution.force, dofs, self.contact)
         result: dict[str, float] = {}
         for k, name in self.support_names.items():
             held = self.supports.entry_of.reshape(force.shape) == k
-            reaction = total(space.comm, (force * held).sum(axis=0))
-            for axis, value in zip(COORDINATES, reaction.tolist(), strict=False):
-                result[f"reaction_{name}_{axis}"] = value
+            result |= by_axis(f"reaction_{name}", total(space.comm, (force * held).sum(axis=0)))
         result |= contact_totals(self.contact) if self.contact else {}
         if self.bonds:
             sums = [[each.areas @ state.variables[each.name], each.areas.sum()] for each in self.bonds]
             glue, area = total(space.comm, np.sum(sums, axis=0))
             result["mean_bonding"] = float(glue / area)
-        return result
+        return result | (self.resultants(state) if self.resultants else {})
 
     def at(self, state: State, point: np.ndarray) -> dict[str, float]:
         """The bonding, if the point lies on a glued side."""

@@ -28,6 +28,7 @@ class Supports:
         entry_of: For each owned Cartesian component, the last entry that prescribes it, or -1. One that
             only the axis holds has the number of entries.
         components: The owned components that are prescribed.
+        measures: That of each entry's facets.
         tractions: The key, the value and the measure of each traction.
         pressures: The same of each pressure.
     """
@@ -36,6 +37,7 @@ class Supports:
         space = Space(V)
         dim = mesh.dim
         self.entry_of = np.full(space.size, -1)
+        self.measures: list[Any] = []
         self.tractions: list[tuple[str, Any, Any]] = []
         self.pressures: list[tuple[str, Any, Any]] = []
         self._prescribed: list[tuple[np.ndarray, NodalValues]] = []
@@ -56,6 +58,7 @@ class Supports:
                     raise InputError(
                         "these facets lie inside the body, and have no outward normal", "pressure"
                     )
+                self.measures.append(measure(mesh, dim - 1, facets))
                 for name, loads in (("traction", self.tractions), ("pressure", self.pressures)):
                     if (load := getattr(entry, name)) is not None:
                         loads.append((f"{key}.{name}", load, measure(mesh, dim - 1, mesh._surface(facets))))

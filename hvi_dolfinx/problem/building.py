@@ -23,6 +23,7 @@ from hvi_dolfinx.problem.dirichlet import DirichletConditions
 from hvi_dolfinx.problem.outputs import Outputs
 from hvi_dolfinx.problem.placing import Placement, placed
 from hvi_dolfinx.problem.problem import Knowledge, Problem
+from hvi_dolfinx.problem.resultants import FormResultants
 from hvi_dolfinx.solver import Unknowns
 from hvi_dolfinx.solver.algebra import differ
 from hvi_dolfinx.terms.contact_state import ContactForces
@@ -85,6 +86,11 @@ def built(given: Arguments, geometry: np.ndarray) -> Problem:
     nodal = NodalTerms(space, placement.nodal, lambda _: placement.prescribed(conditions()), steady=False)
     outputs = Outputs(space, nodal, placement.contact, placement.sizes, placement.rows)
     outputs.split = blocks.split if blocks.listed else None
+    if placement.contact and placement.vector and given.time and not given.mass:
+        dofs = placement.vector.owned.reshape(-1, mesh.dim)
+        outputs.resultants = FormResultants(
+            placement.basis.space, placement.contact, dofs, conditions.condition_of, len(given.bcs)
+        )
     return Problem(
         kind="form",
         mesh=mesh,

@@ -18,6 +18,7 @@ class DirichletConditions:
 
     Attributes:
         prescribed: Flags the owned degrees of freedom that have a condition.
+        condition_of: For each owned degree of freedom, the number of the condition that holds there, or -1.
     """
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> None:
@@ -27,9 +28,11 @@ class DirichletConditions:
         with agreed(self.comm):
             numbers = [_blocks_of(bc, blocks, f"bcs[{i}]") for i, bc in enumerate(bcs)]
         self._placed = [(bc, k) for bc, own in zip(bcs, numbers, strict=True) for k in own]
-        self.prescribed = np.zeros(owned_size(V), bool)
-        for bc, k in self._placed:
-            self.prescribed[blocks.dofs[k][_owned_dofs(bc)]] = True
+        self.condition_of = np.full(owned_size(V), -1)
+        for i, (bc, own) in enumerate(zip(bcs, numbers, strict=True)):
+            for k in own:
+                self.condition_of[blocks.dofs[k][_owned_dofs(bc)]] = i
+        self.prescribed = self.condition_of >= 0
 
     def __call__(self) -> Prescribed:
         """The prescribed degrees of freedom and their values."""

@@ -33,6 +33,7 @@ class Outputs:
 
     Attributes:
         split: Turns the solution into the list of Functions that the user solves for, if it is one.
+        resultants: Gives the net forces and the mean displacements of a solved state, in a run in time.
         deformed: If u is a displacement: the `field` that colours the deformed body, and its `label`.
     """
 
@@ -52,6 +53,7 @@ class Outputs:
         self.sizes = sizes
         self.rows = rows
         self.split: Callable[[fem.Function], list[fem.Function]] | None = None
+        self.resultants: Callable[[State], dict[str, float]] | None = None
 
     def solution(self, state: State) -> Any:
         """A new Function with the state's u, or a list of them."""
@@ -106,7 +108,7 @@ class Outputs:
             result[name] = result.get(name, 0.0) + value
         if self.rows:
             result |= self.rows.totals(state.x, state.solution, state.time)
-        return result
+        return result | (self.resultants(state) if self.resultants else {})
 
     def _extremes(self, state: State) -> dict[str, float]:
         """The least and the greatest nodal value of each block that has nodal values."""

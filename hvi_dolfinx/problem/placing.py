@@ -12,7 +12,7 @@ from hvi_dolfinx.fem.bernstein import Basis, Prescribed
 from hvi_dolfinx.fem.facets import Facets, wants_bernstein
 from hvi_dolfinx.fem.gradients import PointGradients
 from hvi_dolfinx.fem.nodal_quadrature import needs_bernstein, nodal_weights
-from hvi_dolfinx.fem.parts import blocks_of, matching
+from hvi_dolfinx.fem.parts import Part, blocks_of, matching
 from hvi_dolfinx.fem.rings import has_hoop
 from hvi_dolfinx.fem.space import Space, scalars_of
 from hvi_dolfinx.laws import Law
@@ -40,6 +40,7 @@ class Placement:
         sizes: Those on the length of a vector.
         contact: Those along normals and tangents.
         rows: Those on a gradient or an integral.
+        vector: The part of u that the contact acts on.
     """
 
     basis: Basis
@@ -47,6 +48,7 @@ class Placement:
     sizes: SizeTerms | None
     contact: ContactTerms | None
     rows: RowTerms | None = None
+    vector: Part | None = None
 
     @property
     def space(self) -> Space:
@@ -80,7 +82,9 @@ def placed(terms: Sequence[Term], mesh: Mesh, V: fem.FunctionSpace, prescribed: 
     sizes = _on_sizes(acting_on("size"), basis)
     contact = _along_sides(acting_on("normal", "slip"), basis, prescribed)
     _require_apart(nodal, sizes, contact)
-    pointwise = Placement(basis, nodal, sizes, contact)
+    pointwise = Placement(
+        basis, nodal, sizes, contact, vector=acting_on("normal", "slip")[0].part if contact else None
+    )
     space = pointwise.space
     gradients = [_on_gradient(site, space) for site in acting_on("gradient")]
     integrals = [_on_integral(site, space) for site in acting_on("integral")]

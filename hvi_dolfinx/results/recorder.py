@@ -99,6 +99,7 @@ class Recorder:
         self.due, self.missed_times = output._due(model.time)
         self.snapshots: list[dict[str, Any]] = []
         self.history: History | None = None
+        self.initial_totals: dict[str, float] = {}
 
     def record(self, folder: Path, *, resume: bool, overwrite: bool, progress: bool) -> dict[str, Any]:
         """Run into the folder, and return the summary. The arguments are those of `solve`."""
@@ -123,6 +124,7 @@ class Recorder:
         folder = self.folder
         if saved:
             self.snapshots = saved["snapshots"]
+            self.initial_totals = saved.get("initial_totals", {})
             if saved["step"] + 1 == saved["steps"] and self.output.fields:
                 due = self.due  # a later end must not cost the snapshot of the earlier one
                 self.due = lambda step: step == saved["steps"] or due(step)
@@ -151,6 +153,8 @@ class Recorder:
                 write_sides(self.model.mesh, self.folder)
             if not resumed:
                 self.run.begin()
+                if self.run.problem.outputs.resultants:
+                    self.initial_totals = self.run.outputs().totals(self.run.state)
                 if self.due(0):
                     self._snapshot()
             self._steps(requests, progress)
@@ -239,7 +243,11 @@ class Recorder:
             with agreed(self.comm):
                 if self.history:
                     self.history.sync()
-            header = {"snapshots": self.snapshots, "settings": self.settings}
+            header = {
+                "snapshots": self.snapshots,
+                "settings": self.settings,
+                "initial_totals": self.initial_totals,
+            }
             write_checkpoint(self.folder / "checkpoint.npz", self.run, header)
 
     def _summarise(self, status: str, message: str = "") -> dict[str, Any]:
@@ -273,6 +281,8 @@ class Recorder:
             },
             "probes": [],
         }
+        if self.initial_totals:
+            summary["initial_totals"] = self.initial_totals
         if message:
             summary["message"] = message
         if run.step and status != "running":

@@ -40,7 +40,16 @@ def test_a_vector_that_falls_onto_a_floor(folder, no_opengl):
     floor = hvi.Term(None, floor_of(domain), upper=0, acts_on="normal", name="floor")
     hvi.solve(hvi.EvolutionProblem(F, u, terms=[floor], time=hvi.Time(end=2e6, steps=2)), folder)
     assert "its direction by arrows" in Parsed(hvi.report(folder)).text
-    assert drawn(folder) == {"mesh", "solution", "snapshots", "contact", "trace-1", "law-1", "history"}
+    assert drawn(folder) == {
+        "mesh",
+        "solution",
+        "snapshots",
+        "contact",
+        "tractions-1",
+        "trace-1",
+        "law-1",
+        "history",
+    }
 
     # At rest, the floor of length 1 carries the weight of 1.
     ((over_time, series),) = load_series(read_solve(folder), 12).by_term()

@@ -77,6 +77,11 @@ def test_the_answer_is_that_of_solid(name):
     for got, reference in [(found.u, wanted.u), (found.fields["pressure"], wanted.fields["pressure"])]:
         values = in_order(reference)
         assert in_order(got) == pytest.approx(values, abs=1e-8 * np.abs(values).max())
+    support = "left" if name == "hertz" else "top"
+    shared = [key for key in found.totals if "_bc0_" in key or key.startswith("mean_displacement")]
+    assert len(shared) == (4 if name == "hertz" else 9)
+    for key in shared:
+        assert found.totals[key] == pytest.approx(wanted.totals[key.replace("bc0", support)], rel=1e-6)
 
 
 @pytest.mark.serial
