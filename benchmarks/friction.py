@@ -62,7 +62,8 @@ def getfem(shrink: int) -> None:
         difference = np.abs(found - expected).max() / np.abs(expected).max()
         print(
             f"{dim}D, {dim * (size + 1) * (2 * size + 1) ** (dim - 1):7} unknowns, {steps:2} steps: "
-            f"{seconds:5.1f} s | GetFEM {theirs:6.1f} s | time {seconds / theirs:.3f}, reactions {difference:.0e}",
+            f"{seconds:5.1f} s | GetFEM {theirs:6.1f} s | "
+            f"time {seconds / theirs:.3f}, reactions {difference:.0e}",
             flush=True,
         )
 
@@ -77,7 +78,8 @@ def large(shrink: int) -> None:
     newton = np.mean([int(row["iterations"]) for row in history])
     step = seconds / (steps + 1)
     print(
-        f"3D, {3 * (size + 1) * (2 * size + 1) ** 2} unknowns: {step:.1f} s and {newton:.1f} Newton steps a step "
+        f"3D, {3 * (size + 1) * (2 * size + 1) ** 2} unknowns: "
+        f"{step:.1f} s and {newton:.1f} Newton steps a step "
         f"| linear solve {floor:.1f} s | time {step / floor:.2f}"
     )
 

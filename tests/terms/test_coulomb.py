@@ -147,7 +147,7 @@ def test_a_block_slides_along_a_groove_and_back(name, path):
 
 @pytest.mark.parametrize("coefficient", [0.1, 0.4])
 def test_a_wedge_sinks_into_a_soft_groove_until_pressure_and_friction_bear_its_weight(coefficient):
-    """Each flank of length 1 is 30° off the vertical: 2 k d sin 30° (sin 30° + μ cos 30°) = W at the depth d."""
+    """Flanks of length 1, 30° off the vertical: at the depth d, 2 k d sin 30° (sin 30° + μ cos 30°) = W."""
     sin, cos = 0.5, np.sqrt(0.75)
     grid = mapped_box([[sin, -sin], [cos, cos]], [1, 1], 2, "quadrilateral")
     flanks = [

@@ -41,7 +41,7 @@ def layer(*contact, dim=2, end=2, **more):
 
 
 def slider(law, times=TIMES, glue=0):
-    """The friction of each step, where law(length slid, speed) resists a spring. `glue` is a second spring."""
+    """The friction of each step, where law(length slid, speed) resists a spring. `glue` is another one."""
     base = slid = 0.0
     forces = []
     for t, dt in zip(times[1:], np.diff(times), strict=True):

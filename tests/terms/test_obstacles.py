@@ -229,7 +229,7 @@ def test_a_block_slides_to_the_bottom_of_a_bowl():
     solid = loose_square(Contact("bottom", obstacle=bowl), body_force=[0, -0.1])
     result = solid.solve()
     assert result.totals["reaction_bottom_y"] == pytest.approx(0.1)
-    points, u, forces = nodal_forces(result, poisson=0)
+    points, u, _ = nodal_forces(result, poisson=0)
     assert np.linalg.norm(points + u - [1.5, 4.6], axis=1).max() == pytest.approx(5, abs=1e-9)
     assert result.totals["reaction_bottom_x"] == pytest.approx(0, abs=1e-8)
 
