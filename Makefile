@@ -17,7 +17,7 @@ demo: setup
 	$(BIN)/hvi report output/demo
 
 test: setup
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q -x
 
 lint: setup

@@ -20,7 +20,7 @@ from hvi_dolfinx.solver.fields import Fields
 # The sizes of s. Only the rounding is left over some seven decades, so two of these fall there.
 _SPACINGS = 10.0 ** np.arange(-6, -28, -3)
 _REACH = 1e5  # x over s
-_LEAST_SPACINGS = 3  # that are tried before F counts as free of noise
+_LEAST_SPACINGS = 5  # are tried before F counts as free of noise. They reach offsets of 1e-9
 
 type _Residual = Callable[[np.ndarray], np.ndarray]
 

@@ -239,12 +239,15 @@ class Surface:
     def rounding(self, points: np.ndarray, normals: np.ndarray) -> float:
         """How much of the distance of these points, near the surface, is lost to rounding in the shape."""
         base = self._linearised(points).distances
+
+        def second_difference(move: np.ndarray) -> np.ndarray:
+            near, far = (self._linearised(points + k * move).distances for k in (1, 2))
+            return np.abs((far - near) - (near - base))
+
         result = 4 * EPS * np.abs(points).max(initial=0)
         for shift in 1e-9 * self.width * np.array([1, 1.618, 2.718, 3.142]):
-            ahead = self._linearised(points + shift * normals).distances - base
-            behind = self._linearised(points - shift * normals).distances - base
             # A kink or a jump spoils one side only.
-            misses = np.fmin(np.abs(ahead - shift), np.abs(behind + shift))
+            misses = np.fmin(second_difference(shift * normals), second_difference(-shift * normals))
             result = max(result, 4 * misses[misses < shift / 10].max(initial=0))
         return result
 

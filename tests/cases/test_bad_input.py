@@ -48,7 +48,8 @@ CASES = {
     + WALL.replace('breaks = [0], pieces = [0, "u"]', 'name = "sawtooth", height = 1, width = 1'),
     "lawless": MESH + WALL.replace('breaks = [0], pieces = [0, "u"]', ""),
     "block": MESH + BLOCK,
-    "creep": MESH + BLOCK + '[[solid.memory]]\nkernel = "exp(-t)"\n' + TIME,
+    "creep": MESH + BLOCK + '[[solid.memory]]\nkernel = "exp(-t)"\nrule = "linear"\n' + TIME,
+    "punch": MESH + BLOCK.replace("gap = 0", 'obstacle = { shape = "y" }') + TIME,
     "grooved": MESH
     + BLOCK
     + 'friction = { name = "tresca", limit = 1 }\nstretch = { along = [1, 0], factor = 2 }\n',
@@ -91,6 +92,8 @@ def home(key):
         key = key.replace("[0]", "[1]")
     if key.startswith("contact[0].stretch."):
         return "grooved", key
+    if key.startswith("contact[0].obstacle."):
+        return "punch", key
     if key == "solid.lame":
         return "lame", key
     if key.startswith(("solid", "contact")) or key.endswith(("displacement", "traction")):
@@ -106,7 +109,7 @@ NONSENSE = [
 ]
 # But for these, by the end of the key.
 MEANINGFUL = {
-    "true": ("fields",),
+    "true": ("fields", "axisymmetric"),
     "[]": ("boundary", "interior", "contact", "memory", "probes", "times", "breaks"),
     "inf": ("upper", "gap"),
     '"1/0"': ("upper", "gap", "name"),
@@ -181,7 +184,7 @@ FAULTS = [
     ("block", "solid.poisson=0.5", "solid.poisson: "),
     ("block", "boundary[0].displacement=[0]", "boundary[0].displacement: expected a list of 2"),
     ("block", "interior=[{ lower = 0 }]", "interior: this table is for diffusion"),
-    ("creep", "solid.memory[0].kernel=1/t", "solid.memory[0].kernel: the kernel is not finite"),
+    ("creep", "solid.memory[0].kernel=1/t", "solid.memory[0].kernel: the kernel has no finite integral"),
     ("creep", "solid.memory[0]={kernel=1, young=inf, poisson=0.3}", "solid.memory[0].young: "),
 ]
 # Each lies in one corner of the square, which one rank holds.

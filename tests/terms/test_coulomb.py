@@ -62,6 +62,14 @@ def test_each_node_obeys_the_law_after_a_few_newton_steps(dim, coefficient, pois
     assert step.iterations <= 9 * 10
 
 
+@pytest.mark.parametrize(("poisson", "cells"), [(0, 8), (0, 16), (0.3, 3), (0.3, 4)])
+def test_a_wedged_corner_springs_off(poisson, cells):
+    """When the shear turns round, the corner can neither stick nor slide."""
+    result = cycled(2, 2, poisson, cells=cells).solve()
+    assert result.cut_steps == 0
+    assert result.iterations <= 9 * 10
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_answer_is_the_same_in_si_units_after_a_rotation_and_on_every_path(dim):
     plain = reaction(cycled(dim, 0.5, 0.3).solve(), "bottom", dim)

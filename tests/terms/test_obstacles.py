@@ -38,9 +38,8 @@ def nodal_forces(result, young=1000, poisson=0.3):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_each_node_obeys_coulombs_law_on_a_ball_that_is_dragged_and_lifted(dim):
     radius, coefficient = 1.5, 0.4
-    path = np.array(
-        [[0, 0, -0.03], [0.002, 0.001, -0.04], [0.1, 0.05, -0.04], [0.097, 0.053, -0.038], [0, 0, 0.1]]
-    )
+    path = [[0, 0, -0.03], [0.002, 0.001, -0.04], [0.1, 0.05, -0.04], [0.097, 0.053, -0.038]]
+    path = np.array([*path, [0.095, 0.051, -0.04], [0, 0, 0.1]])
     path = path[:, [0, 2] if dim == 2 else [0, 1, 2]]
     up = "xyz"[dim - 1]
     ball = Obstacle(
@@ -54,7 +53,7 @@ def test_each_node_obeys_coulombs_law_on_a_ball_that_is_dragged_and_lifted(dim):
         poisson=0.3,
         boundary=[Boundary("bottom", displacement=[0] * dim)],
         contact=[Contact("top", obstacle=ball, friction=coulomb(coefficient), slip="rate")],
-        time=hvi.Time(end=4, steps=4, cuts=0),
+        time=hvi.Time(end=5, steps=5, cuts=0),
     )
     old = None
     seen = set()
@@ -70,7 +69,7 @@ def test_each_node_obeys_coulombs_law_on_a_ball_that_is_dragged_and_lifted(dim):
         assert clearance.min() > -1e-10
         assert pushes.min() > -1e-7
         assert np.abs(pushes[clearance > 1e-10]).max() < 1e-7
-        assert (np.linalg.norm(drags, axis=1) <= coefficient * pushes + 1e-7).all()
+        assert (np.linalg.norm(drags, axis=1) - coefficient * pushes).max() <= 1e-8
         if old is not None:
             move = relative - old
             move -= (move * normals).sum(axis=1, keepdims=True) * normals

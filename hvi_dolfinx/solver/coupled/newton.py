@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hvi_dolfinx.parallel import total
+from hvi_dolfinx.parallel import anywhere, total
 from hvi_dolfinx.solver.algebra import EPS, differ, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
 from hvi_dolfinx.solver.coupled.slips import Slips
 from hvi_dolfinx.solver.coupled.state import CoupledState, Layout, Penalties
 from hvi_dolfinx.solver.coupled.step import CoupledStep
+from hvi_dolfinx.solver.coupled.wedges import Wedges
 from hvi_dolfinx.solver.failures import raise_deferred
 from hvi_dolfinx.solver.monitor import log_step
 from hvi_dolfinx.solver.newton import Newton
@@ -19,6 +20,7 @@ from hvi_dolfinx.solver.snes import SNESReason
 
 _MAX_STEPS = 80
 _PATIENCE = 5  # steps without a new least residual, after which the iteration is taken to cycle
+_WEDGE_PATIENCE = 2  # such steps, after which wedged nodes are released
 # Tried in turn. With small ones a node sticks before it slips the other way, which avoids most cycles.
 _PENALTIES = (Penalties(1e-3, 3e-2), Penalties(1e-4, 3e-3), Penalties(3e-2, 0.3))
 _FOR_FALLING_LAWS = (Penalties(1, 1),)  # a projection is unique only if ρ exceeds the fall
@@ -72,7 +74,7 @@ class CoupledNewton:
     """The projections' equations, as a `BoundedProblem` without bounds. Collective.
 
     Whole Newton steps are a primal-dual active set method. That has no energy to descend on, and may cycle.
-    It then goes on with other penalties and shorter steps, and in the end gives up.
+    It then releases wedged nodes, goes on with other penalties and shorter steps, and in the end gives up.
 
     Args:
         newton: Lends its SNES, its linear solver and its search for loose bodies.
@@ -103,6 +105,7 @@ class CoupledNewton:
         self._residual = self._measured(self._state)
         self._best = (self._state, self._residual, 0.0)
         self._idle_steps = 0
+        self._wedges = Wedges(len(task.forces))
 
     def solve(self) -> CoupledOutcome:
         """Iterate until the tolerance is reached, or nothing is gained."""
@@ -140,7 +143,15 @@ class CoupledNewton:
 
     def linearise(self, x: np.ndarray) -> None:
         """Choose the active set."""
-        self._step = CoupledStep(self.operator, self._state)
+        state = self._state
+        self._wedges.record(state)
+        if self._idle_steps > _WEDGE_PATIENCE:
+            wedged = self._wedges.take()
+            if anywhere(self.comm, wedged.any()):
+                state = CoupledState(
+                    self.layout, self._penalties[0], state.x, state.force, state.forces, released=wedged
+                )
+        self._step = CoupledStep(self.operator, state)
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
         """Newton's step, or None."""

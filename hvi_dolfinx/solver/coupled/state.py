@@ -58,6 +58,7 @@ class CoupledState:
         force: F(x).
         forces: λ. Where a slip has unknowns of its own, F overrules it.
         expected: Slips to project in place of those of x, if they are a better guess.
+        released: The slips whose nodes are to leave the contact, whatever their pressure.
 
     Attributes:
         nodal: The projection of the constrained unknowns.
@@ -74,6 +75,7 @@ class CoupledState:
         force: np.ndarray,
         forces: np.ndarray,
         expected: np.ndarray | None = None,
+        released: np.ndarray | None = None,
     ) -> None:
         slips = layout.slips
         self.layout = layout
@@ -85,7 +87,11 @@ class CoupledState:
 
         rows = layout.constrained
         self.nodal_penalty = penalties.nodal * layout.stiffness[rows]
-        target = x[rows] - self.total_force[rows] / self.nodal_penalty
+        push = self.total_force
+        if released is not None:
+            pressing = (slips.followed["pressure"].rows != 0) & released[:, None]
+            push = np.where(slips.spread(slips.summed(pressing), len(x)) > 0, -push, push)
+        target = x[rows] - push[rows] / self.nodal_penalty
         self.nodal = Projection(layout.nodal, target, self.nodal_penalty, x[rows])
         self.values = x.copy()
         self.values[rows] = self.nodal.values
