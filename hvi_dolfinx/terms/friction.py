@@ -107,7 +107,7 @@ class Friction:
         self.variables = frozenset[str]().union(*(law._variables for law in self.laws if law))
         self.followed = [name for name in FOLLOWED if name in self.variables]
         mirrored = [law and law._mirrored() for law in self.laws]
-        self._forms = [law and (law, law._stretched(1)) for law in mirrored]
+        self._forms = [None if law is None else (law, law._stretched(1)) for law in mirrored]
         self.place(normal)
         self.on_rate = any(entry.on_rate and entry.friction is not None for entry in entries)
         self.on_total_slip = [
