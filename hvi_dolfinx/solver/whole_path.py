@@ -130,6 +130,7 @@ class WholePath:
         """As `solve`, without a step: the outcome has converged only if x itself is a solution."""
         with np.errstate(all="ignore"):
             outcome, pieces = self.newton.solve(Task(operator, constraints, tolerance, limit=0), x)
+            self._solves += 1  # a solve that goes on from this x is not cold
             return self.examiner.examine(operator, outcome, pieces, aim)[0] if outcome.converged else outcome
 
     def _minimiser(self, task: Task, outcome: Outcome, pieces: Pieces, aim: float) -> Outcome:

@@ -1,6 +1,7 @@
 """Partial slip under a rigid cylinder, by Cattaneo and Mindlin (Johnson, Contact Mechanics, §7.2 and §7.4).
 
-Their solution needs a pressure that the shear leaves alone, so the elastic body is incompressible.
+Their solution needs a pressure that the shear leaves alone, so the elastic body is incompressible. It
+is also a thousand times as deep as the contact is wide, since a thinner one is squeezed out sideways.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from support import gathered
 
 YOUNG, POISSON, RADIUS, COEFFICIENT = 1000, 0.4999, 1000, 0.3
 MODULUS = YOUNG / (1 - POISSON**2)
+STROKE = 1e-5  # which shears by three quarters of what friction can bear
 QUARTER = 6  # the steps from no shear to the most
 SPACING = 0.0025  # of the nodes in contact
 
@@ -19,10 +21,10 @@ SPACING = 0.0025  # of the nodes in contact
 @pytest.fixture(scope="module")
 def cycle():
     """The cylinder is pressed, and moved right, left and right again. A record of each step."""
-    half = np.r_[np.arange(0, 0.12, 2 * SPACING), np.geomspace(0.12, 8, 9)]
-    depths = np.r_[0, np.geomspace(2 * SPACING, 4, 12)]
-    sideways = "1.2e-5 * max(min(t, 2 - t), t - 4)"
-    cylinder = hvi.Obstacle(shape=f"x^2 / {2 * RADIUS} - y", displacement=[sideways, -2e-5])
+    half = np.r_[np.arange(0, 0.12, 2 * SPACING), np.geomspace(0.12, 200, 14)]
+    depths = np.r_[0, np.geomspace(2 * SPACING, 100, 16)]
+    sideways = f"{STROKE} * max(min(t, 2 - t), t - 4)"
+    cylinder = hvi.Obstacle(shape=f"x^2 / {2 * RADIUS} - y", displacement=[sideways, -3.6e-5])
     solid = hvi.Solid(
         hvi.Mesh(lines=[np.r_[-half[:0:-1], half], -depths[::-1]], cell="quadrilateral"),
         young=YOUNG,
@@ -38,7 +40,8 @@ def cycle():
         top = points[:, 1] > -1e-12
         records.append(
             {
-                "moved": 1.2e-5 * max(min(step.time, 2 - step.time), step.time - 4),
+                "moved": STROKE * max(min(step.time, 2 - step.time), step.time - 4),
+                "iterations": step.iterations,
                 "load": -step.totals["reaction_top_y"],
                 "shear": step.totals["reaction_top_x"],
                 "x": points[top, 0],
@@ -87,6 +90,10 @@ def test_slip_the_other_way_spreads_inward_under_unloading(cycle):
         x, load, half_drop = record["x"], record["load"], (peak - record["shear"]) / 2
         traction = loading_traction(x, load, peak) - 2 * loading_traction(x, load, half_drop)
         assert_agrees(record, traction, stick_width(load, half_drop))
+
+
+def test_a_step_takes_a_few_newton_steps(cycle):
+    assert cycle[-1]["iterations"] <= 10 * len(cycle)
 
 
 def test_the_energy_lost_in_a_cycle(cycle):

@@ -15,7 +15,7 @@ def reaction(result, name, dim):
     return np.array([result.totals[f"reaction_{name}_{axis}"] for axis in "xyz"[:dim]])
 
 
-def cycled(dim, coefficient, poisson, *, cells=3, turn=None, length=1.0, stress=1.0, **solver):
+def cycled(dim, coefficient, poisson, *, cells=3, turn=None, length=1.0, stress=1.0, degree=1, **solver):
     """A block that is pressed and sheared round in a loop, in any units and any direction."""
     turn = np.eye(dim) if turn is None else turn
     reach = 0.05 * coefficient
@@ -26,6 +26,7 @@ def cycled(dim, coefficient, poisson, *, cells=3, turn=None, length=1.0, stress=
         mapped_box(length * turn, [2] * (dim - 1) + [1], [2 * cells] * (dim - 1) + [cells], CELLS[dim]),
         young=1000 * stress,
         poisson=poisson,
+        degree=degree,
         boundary=[Boundary("top", displacement=turned)],
         contact=[Contact("bottom", gap=0, friction=hvi.laws.coulomb(coefficient), slip="rate")],
         time=hvi.Time(end=1, steps=8),
@@ -68,6 +69,14 @@ def test_a_wedged_corner_springs_off(poisson, cells):
     result = cycled(2, 2, poisson, cells=cells).solve()
     assert result.cut_steps == 0
     assert result.iterations <= 9 * 10
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, 12), (3, 2)])
+def test_rubber_neither_swings_nor_is_misled_by_a_rough_linear_solve(dim, cells):
+    """Its diagonal is thousands of times as stiff as the contact is."""
+    result = cycled(dim, 0.3, 0.4999, cells=cells, degree=2, path="direct").solve()
+    assert result.cut_steps == 0
+    assert result.iterations <= 9 * 15
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -1,10 +1,11 @@
 """The iteration of the coupled method, which SNES runs."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from hvi_dolfinx.parallel import anywhere, total
+from hvi_dolfinx.parallel import total
 from hvi_dolfinx.solver.algebra import EPS, differ, size_of
 from hvi_dolfinx.solver.certificate import Certificate
 from hvi_dolfinx.solver.constraints import Constraints
@@ -20,11 +21,16 @@ from hvi_dolfinx.solver.snes import SNESReason
 
 _MAX_STEPS = 80
 _PATIENCE = 5  # steps without a new least residual, after which the iteration is taken to cycle
-_WEDGE_PATIENCE = 2  # such steps, after which wedged nodes are released
+_WEDGE_PATIENCE = 2  # such steps, after which wedged nodes are released and swinging ones halted
 # Tried in turn. With small ones a node sticks before it slips the other way, which avoids most cycles.
 _PENALTIES = (Penalties(1e-3, 3e-2), Penalties(1e-4, 3e-3), Penalties(3e-2, 0.3))
 _FOR_FALLING_LAWS = (Penalties(1, 1),)  # a projection is unique only if ρ exceeds the fall
 _DAMPING = (0.5, 1.0, 0.3, 0.7)  # the lengths of steps that are to break a cycle
+_ZONE = 3  # swinging slips; fewer are more likely to be wedged
+_WILD = 2  # a residual so far above the problem's own forces comes from a swing
+_WILD_STEPS = 3  # after so many of them the body is taken to be far softer than its diagonal
+_SOFTER = 1e-2  # the factor of the slips' penalties then
+_OPPOSITE = 0.99  # the cosine from which a slip runs against its force, and does not merely turn
 _ROUGH = 3e-2  # the linear tolerance while the active set still moves
 
 
@@ -105,6 +111,7 @@ class CoupledNewton:
         self._residual = self._measured(self._state)
         self._best = (self._state, self._residual, 0.0)
         self._idle_steps = 0
+        self._wild_steps = 0
         self._wedges = Wedges(len(task.forces))
 
     def solve(self) -> CoupledOutcome:
@@ -144,14 +151,27 @@ class CoupledNewton:
     def linearise(self, x: np.ndarray) -> None:
         """Choose the active set."""
         state = self._state
+        steered = partial(CoupledState, self.layout, self._penalties[0], state.x, state.force, state.forces)
         self._wedges.record(state)
-        if self._idle_steps > _WEDGE_PATIENCE:
-            wedged = self._wedges.take()
-            if anywhere(self.comm, wedged.any()):
-                state = CoupledState(
-                    self.layout, self._penalties[0], state.x, state.force, state.forces, released=wedged
-                )
+        halted = self._halted(state)
+        if halted.any():
+            state = steered(halted=halted)
+        if self._idle_steps > _WEDGE_PATIENCE and (wedged := self._wedges.take()).any():
+            state = steered(halted=halted, released=wedged)
         self._step = CoupledStep(self.operator, state)
+
+    def _halted(self, state: CoupledState) -> np.ndarray:
+        """The slips that are to stick before they turn round.
+
+        A zone that ought to stick swings from one direction to the other if ρ exceeds its stiffness as a
+        whole, which in rubber is far below the diagonal's. In 3D a slip that merely turns must be left to do
+        so, unless the iteration struggles.
+        """
+        if not self.steps or not self.task.monotone:
+            return np.zeros(len(state.forces), bool)
+        struggling = self._residual > _WILD or self._idle_steps > _WEDGE_PATIENCE
+        swinging = state.swinging(0.0 if struggling else _OPPOSITE)
+        return swinging & (total(self.comm, swinging.sum()) >= _ZONE)
 
     def direction(self, inactive: np.ndarray) -> np.ndarray | None:
         """Newton's step, or None."""
@@ -175,6 +195,13 @@ class CoupledNewton:
         self._forces = self._state.forces + length * (self._new_forces - self._state.forces)
         return length * step
 
+    def _note_wild_step(self) -> None:
+        """Lessen the slips' penalties, once, if such steps keep coming."""
+        self._wild_steps += 1
+        if self._wild_steps == _WILD_STEPS:
+            self._penalties = [Penalties(each.nodal, _SOFTER * each.slip) for each in self._penalties]
+            self._idle_steps = 0
+
     def converged(self) -> int:
         """Count the step just taken, and give SNES its reason."""
         self.steps += 1
@@ -191,6 +218,8 @@ class CoupledNewton:
             self._best = (self._state, self._residual, gain * self._move)
         if self._residual <= max(self.task.tolerance, 8 * self._rounding):
             return SNESReason.CONVERGED_FNORM_RELATIVE
+        if self._residual > _WILD and self.task.monotone:
+            self._note_wild_step()
         at_rounding = self._best[1] < 1e3 * self._rounding
         if self._idle_steps > (1 if at_rounding else _PATIENCE * (1 + self._cycled)):
             del self._penalties[0]

@@ -29,6 +29,7 @@ class Layout:
     def __init__(self, constraints: Constraints, slips: Slips, stiffness: np.ndarray) -> None:
         self.slips = slips
         self.stiffness = stiffness
+        self.fixed = constraints.fixed
         self.slip_stiffness = slips.stiffness(stiffness)
         self.constrained = np.flatnonzero(constraints.nonsmooth | constraints.fixed)
         self.nodal = constraints.taken(self.constrained)
@@ -59,6 +60,7 @@ class CoupledState:
         forces: λ. Where a slip has unknowns of its own, F overrules it.
         expected: Slips to project in place of those of x, if they are a better guess.
         released: The slips whose nodes are to leave the contact, whatever their pressure.
+        halted: The slips that run against their force, and are to stick before they may turn round.
 
     Attributes:
         nodal: The projection of the constrained unknowns.
@@ -76,6 +78,7 @@ class CoupledState:
         forces: np.ndarray,
         expected: np.ndarray | None = None,
         released: np.ndarray | None = None,
+        halted: np.ndarray | None = None,
     ) -> None:
         slips = layout.slips
         self.layout = layout
@@ -106,7 +109,23 @@ class CoupledState:
         self.vectors = slips.vectors(x)
         self.slip_penalty = penalties.slip * layout.slip_stiffness
         projected = self.vectors if expected is None else expected
+        if halted is not None:
+            projected = self._shortened(projected, halted)
         self.projection = SlipProjection(slips, self.followed, projected, self.forces, self.slip_penalty)
+
+    def _shortened(self, vectors: np.ndarray, halted: np.ndarray) -> np.ndarray:
+        """z, but for the halted slips no longer than makes |λ + ρ z| least. That is less than |λ|."""
+        against = -(vectors * self.forces).sum(axis=1)
+        squares = self.slip_penalty * (vectors**2).sum(axis=1)
+        shares = np.divide(against, squares, out=np.ones(len(vectors)), where=halted & (squares > against))
+        return shares[:, None] * vectors
+
+    def swinging(self, cosine: float) -> np.ndarray:
+        """The slips that the projection turns round, and whose angle with -λ has more than this cosine."""
+        work = (self.vectors * self.forces).sum(axis=1)
+        against = work < -cosine * lengths(self.vectors) * lengths(self.forces)
+        turned = (self.projection.forces * self.forces).sum(axis=1) < 0
+        return against & turned & ~self.projection.sticking
 
     @cached_property
     def excess(self) -> np.ndarray:

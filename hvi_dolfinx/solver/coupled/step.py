@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hvi_dolfinx.parallel import anywhere, largest
-from hvi_dolfinx.solver.algebra import differ, times
+from hvi_dolfinx.solver.algebra import differ, size_of, times
 from hvi_dolfinx.solver.coupled.state import CoupledState
 from hvi_dolfinx.solver.curvature import Curvature
 from hvi_dolfinx.solver.floating import Motions
@@ -27,6 +27,8 @@ from hvi_dolfinx.solver.system import ReducedSystem
 # A slip that shares its unknowns sticks by a spring of so many times the stiffness, whose force is carried
 # over: the method of multipliers, which gains as many digits in each step.
 _RIGID = 1e4
+_BESIDE_REACTIONS = 1e-2  # the linear residual that will do, over the largest reaction
+_MAX_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class CoupledStep:
         to_rest = -np.einsum("sij,sj->si", layout.inverse, slips.vectors(self.base)) * sticking
         self.base += slips.spread(slips.summed(to_rest), size)
         self.held |= slips.spread(slips.summed(sticking) > 0, size)
+        self._in_contact = (self.held | (self.slope != 0)) & ~layout.fixed
         self.force = state.force
         if differ(self.comm, self.base, state.x):
             self.force = state.force + times(self.jacobian, self.base - state.x)
@@ -146,7 +149,7 @@ class CoupledStep:
         if anywhere(self.comm, (state.projection.radial.held & layout.indirect).any()):
             accuracy = max(accuracy / _RIGID, 1e-13)  # the springs inflate the residual
         rhs = symmetric.balanced(residual) * system.free
-        step = linear.solve_mixed(system, curvature, layout.stiffness, rhs, accuracy)
+        step = self._solved(linear, system, curvature, rhs, accuracy)
         if step is None:
             return None
         for each in motions:
@@ -154,6 +157,35 @@ class CoupledStep:
         x = self.base - step
         force = self.force - times(self.jacobian, step)
         return x, self._slip_forces(x, -slips.at_nodes(force) - self._node_forces(x, force))
+
+    def _solved(
+        self,
+        linear: LinearSolver,
+        system: MixedSystem,
+        curvature: Curvature,
+        rhs: np.ndarray,
+        accuracy: float,
+    ) -> np.ndarray | None:
+        """The system's solution, with a residual that is also small beside the reactions that it leads to.
+
+        These decide the next active set. They can be far below the right-hand side, which has the forces of
+        moving the held unknowns alone: in rubber, by the ratio of the bulk modulus to the shear modulus.
+        """
+        stiffness = self.state.layout.stiffness
+        step = np.zeros(len(rhs))
+        for _ in range(_MAX_PASSES):
+            correction = linear.solve_mixed(system, curvature, stiffness, rhs, accuracy)
+            if correction is None:
+                return None
+            step += correction
+            rhs = rhs - system.times(correction)
+            reactions = (self.force - times(self.jacobian, step)) * self._in_contact
+            allowed = _BESIDE_REACTIONS * size_of(self.comm, reactions / stiffness)
+            left = size_of(self.comm, rhs / stiffness)
+            if not 0 < allowed < left:
+                break
+            accuracy = max(0.1 * allowed / left, 1e-4)
+        return step
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
