@@ -27,3 +27,4 @@ lint: setup
 
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/friction.py
