@@ -18,7 +18,7 @@ from speed import HERE, timed
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 # The dimension, the cells along the height, and the steps of a cycle or 0 for a static push.
-BESIDE_GETFEM = [(2, 128, 0), (2, 48, 40), (3, 12, 0), (3, 8, 20)]
+BESIDE_GETFEM = [(2, 128, 0), (2, 48, 40), (2, 96, 40), (3, 12, 0), (3, 8, 20)]
 
 
 def product(dim: int, size: int, steps: int, *more: str) -> tuple[float, list[dict[str, str]]]:

@@ -1,4 +1,4 @@
-"""Every demo at a small size. These run in this process, so under mpiexec they run on two ranks."""
+"""Every demo at a small size. These run in this process, so under mpiexec most run on two ranks."""
 
 import contextlib
 import io
@@ -64,6 +64,7 @@ def test_oxygen():
     assert [table["u(0,0.1)"][-1], table["extinction"][-1]] == pytest.approx([0.143177, 0.197434], rel=1e-3)
 
 
+@pytest.mark.serial
 def test_signorini_p_laplace():
     (table,) = demo("signorini_p_laplace", 16)
     euler, radau = table["error"][:3], table["error"][3:6]
@@ -123,6 +124,7 @@ def test_peeling_strip():
     assert (np.diff(table["bonding"]) < 0).all()
 
 
+@pytest.mark.serial
 def test_fretting_wear():
     """A deep scar conforms to the cylinder: its area is that of a segment, 2 a³ / 3R."""
     (table,) = demo("fretting_wear", 12)
